@@ -1,0 +1,62 @@
+"""The command line. Commands import the heavy libraries inside their bodies, so that --help is instant."""
+
+import logging
+import os
+import sys
+from importlib import import_module
+from typing import Any
+
+import click
+
+from decbench import __version__
+from decbench.cli.console import NoteHandler, complain
+from decbench.errors import InputError, suggest
+
+# In the order of --help. Each is `command` in the module of its name.
+_COMMANDS = ("run", "solve", "compare", "plot", "evaluate", "simulate", "show", "list", "info", "validate", "convert")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            ctx.fail(f"No such command '{cmd_name}'.{suggest(cmd_name, _COMMANDS)}")
+        return import_module(f"decbench.cli.{cmd_name}").command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            complain(str(error))
+            ctx.exit(2)
+        except KeyboardInterrupt:
+            complain("Interrupted.")
+            ctx.exit(130)
+        except BrokenPipeError:
+            raise
+        except (OSError, MemoryError) as error:
+            complain(str(error) or "Out of memory.")
+            ctx.exit(1)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="decbench")
+def cli() -> None:
+    """Solve and benchmark decentralised POMDPs.
+
+    PROBLEM is a model file or a built-in name (see `decbench list`). Start with `decbench run broadcast`.
+    """
+    log = logging.getLogger("decbench")
+    log.handlers = [NoteHandler()]
+    log.setLevel(logging.INFO)
+
+
+def main() -> None:
+    # BLAS reserves memory for every core as it loads. Runs raise the count to --threads themselves.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    cli(prog_name="decbench")

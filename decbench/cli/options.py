@@ -1,0 +1,44 @@
+"""Flags that several commands share. Those of a run's settings are made from `Settings`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from decbench.settings import Settings
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+_PLACEHOLDERS = {
+    "algo": "NAME",
+    "gamma": "G",
+    "epsilon": "E",
+    "nodes": "N[,M]",
+    "seed": "S",
+    "iterations": "K",
+    "tol": "T",
+    "time_limit": "SECONDS",
+    "init": "FILE",
+    "kumar_ratio": "R",
+}
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+out_option = click.option(
+    "--out", metavar="DIR", type=click.Path(path_type=Path), help="Result folder. Default: under results/runs/."
+)
+
+
+def setting_options(*names: str) -> Callable[[Command], Command]:
+    """Add a flag per named setting. Each arrives as text, or as None if not given, for `Settings.checked`."""
+
+    def decorate(command: Command) -> Command:
+        for name in reversed(names):
+            field = Settings.model_fields[name]
+            default = field.default[0] if isinstance(field.default, tuple) else field.default
+            text = f"{field.description}" + ("" if default is None else f" Default: {default}.")
+            flag = "--" + name.replace("_", "-")
+            command = click.option(flag, metavar=_PLACEHOLDERS.get(name, "N"), help=text)(command)
+        return command
+
+    return decorate

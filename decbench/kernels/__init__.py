@@ -1,0 +1,1 @@
+"""The Numba code: arrays in, arrays out."""
