@@ -1,0 +1,140 @@
+"""The built-in problems, and how a PROBLEM argument becomes a model.
+
+A new problem is one module with a `build` function, and one line in DOMAINS. Importing this package is light.
+"""
+
+import logging
+import os
+import re
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from decbench.errors import InputError, suggest
+from decbench.files import shipped
+
+if TYPE_CHECKING:
+    from decbench.model import DecPOMDP
+
+log = logging.getLogger("decbench")
+
+
+@dataclass(frozen=True)
+class Domain:
+    """`name` is also the module's. `sizes` are the arguments of its `build`, with their standard values."""
+
+    name: str
+    title: str
+    summary: str
+    discount: float
+    gzipped: bool = False
+    sizes: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def path(self) -> Path:
+        """The shipped file, which holds the standard size."""
+        return shipped("problems") / f"{self.name}.dpomdp{'.gz' * self.gzipped}"
+
+    def build(self, **sizes: int) -> "DecPOMDP":
+        """The model, from its rules."""
+        model = import_module(f"decbench.domains.{self.name}").build(**self.sizes | sizes)
+        return replace(model, name=self.name + _spelled(sizes), discount=self.discount)
+
+
+DOMAINS = {
+    domain.name: domain
+    for domain in (
+        Domain("broadcast", "Broadcast", "senders share one channel", 0.99, sizes={"agents": 2}),
+        Domain("recycling", "Recycling robot", "robots collect cans on limited batteries", 0.99),
+        Domain("wireless", "Wireless network", "transmitters keep their queues short", 0.99),
+        Domain("boxpushing", "Box pushing", "the large box takes both agents", 0.99),
+        Domain("tiger", "Tiger", "listen, then open the same door", 0.9),
+        Domain("gridsmall", "Meeting in a 2x2 grid", "meet anywhere, seeing only a wall", 0.9),
+        Domain("grid3x3", "Meeting in a 3x3 grid", "meet in one of two corners", 0.9, gzipped=True),
+        Domain("mars", "Mars rovers", "rovers drill and sample four sites", 0.9, gzipped=True),
+        Domain(
+            "firefighting",
+            "Fire fighting",
+            "put out a row of burning houses",
+            0.9,
+            gzipped=True,
+            sizes={"agents": 2, "houses": 3, "levels": 3},
+        ),
+    )
+}
+
+
+def load(problem: "str | os.PathLike[str] | DecPOMDP", base: Path | None = None) -> "DecPOMDP":
+    """The model of a built-in name, perhaps with sizes, or of a path relative to `base`.
+
+    Text that spells a built-in name always means that problem; write ./tiger for a file called tiger.
+    """
+    from decbench.formats import read_model
+    from decbench.model import DecPOMDP
+
+    if isinstance(problem, DecPOMDP):
+        return problem
+    if not isinstance(problem, str | os.PathLike):
+        raise InputError(f"A problem is a built-in name, a path or a DecPOMDP, not {problem!r:.60}.")
+    if isinstance(problem, str) and (domain := _domain(problem)):
+        sizes = _sizes(domain, problem)
+        model = domain.build(**sizes) if sizes else read_model(domain.path)
+    else:
+        model = read_model(_existing_file(os.fspath(problem), base))
+    for note in model.notes:
+        log.warning(note)
+    return model
+
+
+def title(name: str) -> str:
+    """A heading for a problem's canonical name. Any other name comes back unchanged."""
+    plain, _, sizes = name.partition(":")
+    if plain not in DOMAINS:
+        return name
+    return DOMAINS[plain].title + (f" ({sizes.replace(',', ', ')})" if sizes else "")
+
+
+def _domain(text: str) -> Domain | None:
+    return DOMAINS.get(re.sub(r"[-_\s]", "", text.partition(":")[0].lower()))
+
+
+def _sizes(domain: Domain, text: str) -> dict[str, int]:
+    """The sizes in `name:key=N,key=N` that are not the standard ones, in the domain's order."""
+    given: dict[str, int] = {}
+    for item in filter(str.strip, text.partition(":")[2].split(",")):
+        key, _, number = (part.strip() for part in item.lower().partition("="))
+        if not domain.sizes:
+            sized = " and ".join(other.name for other in DOMAINS.values() if other.sizes)
+            raise InputError(f"{domain.name} comes in one size. Only {sized} take sizes.")
+        if key not in domain.sizes:
+            raise InputError(
+                f"{domain.name} has no size '{key:.40}'.{suggest(key, domain.sizes)} "
+                f"Write sizes as in {domain.name}{_spelled(domain.sizes)}."
+            )
+        if key in given:
+            raise InputError(f"The size '{key}' of {domain.name} is given twice.")
+        if not re.fullmatch(r"0*[1-9][0-9]{0,29}", number[:100]):
+            raise InputError(f"The size '{key}' of {domain.name} must be a whole number from 1, not '{number:.40}'.")
+        given[key] = int(number[:100])
+    return {key: given[key] for key, standard in domain.sizes.items() if given.get(key, standard) != standard}
+
+
+def _spelled(sizes: dict[str, int]) -> str:
+    return ":" + ",".join(f"{key}={number}" for key, number in sizes.items()) if sizes else ""
+
+
+def _existing_file(text: str, base: Path | None) -> Path:
+    path = Path(base or "") / os.path.expanduser(text)
+    if text.strip() and os.path.lexists(path):
+        return path
+    try:
+        neighbours = [str(Path(text).with_name(entry.name)) for entry in os.scandir(path.parent) if entry.is_file()]
+    except (OSError, ValueError):
+        neighbours = []
+    if Path(text).suffix or os.sep in text:
+        raise InputError(f"There is no file {path}.{suggest(text, neighbours) or suggest(Path(text).stem, DOMAINS)}")
+    hint = suggest(text.partition(":")[0], [*DOMAINS, *neighbours])
+    raise InputError(
+        f"'{text:.200}' is neither a built-in problem nor a file.{hint} `decbench list` shows the built-in ones."
+    )

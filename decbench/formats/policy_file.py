@@ -1,0 +1,246 @@
+"""Policies as JSON.
+
+    {"format": 1, "agents": [{"initial": ROW, "action": [ROW per node],
+                              "transition": [[ROW per observation] per node]}]}
+
+A ROW is a list of probabilities, or one integer for a certain choice. An agent may also carry its "name",
+"action_names" and "observation_names".
+"""
+
+import json
+import logging
+import math
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from decbench import limits
+from decbench.errors import InputError, suggest
+from decbench.model import DecPOMDP, Names
+from decbench.policy import Controller, Policy
+from decbench.text import read_text
+
+FORMAT = 1
+FILE_SIZE = limits.Limit("policy file size", "DECBENCH_MAX_POLICY_SIZE", 256 * 2**20, in_bytes=True)
+
+_PARTS = ("initial", "action", "transition")
+_NAME_KEYS = ("name", "action_names", "observation_names")
+
+log = logging.getLogger("decbench")
+
+
+class PolicyNames(NamedTuple):
+    agents: Names
+    actions: tuple[Names, ...]
+    observations: tuple[Names, ...]
+
+
+def read_policy(path: Path, model: DecPOMDP | None = None) -> Policy:
+    """Read a policy file, or the one in a run's folder.
+
+    Pass the model where there is one. The policy is checked against it, and it settles the number of actions,
+    which a file that holds only certain choices does not tell.
+    """
+    policy, names = _read(path, model)
+    if model is not None and names is not None and _other_names(names, model):
+        log.warning(
+            f"{path} names other actions than {model.name} does, so it may have been made for another problem. "
+            "Actions and observations are matched by position."
+        )
+    return policy
+
+
+def read_names(path: Path) -> PolicyNames | None:
+    """The names that a policy file carries, with numerals for those it leaves out. None if it has none."""
+    return _read(path, None)[1]
+
+
+def policy_text(policy: Policy, model: DecPOMDP | None = None) -> str:
+    """The policy's file, one node to a line. It reads back to the same bits."""
+    agents = []
+    for index, agent in enumerate(policy.agents):
+        fields = {}
+        action = _compact(agent.action)
+        if model is not None:
+            names = (model.agent_names[index], model.action_names[index], model.observation_names[index])
+            fields = {key: json.dumps(value) for key, value in zip(_NAME_KEYS, names, strict=True)}
+        elif all(isinstance(row, int) for row in action) and not agent.action[:, -1].any():
+            action[0] = agent.action[0].tolist()  # Nothing else would tell the number of actions.
+        fields["initial"] = json.dumps(_compact(agent.initial[None])[0])
+        fields["action"] = _block("[]", map(json.dumps, action))
+        fields["transition"] = _block("[]", (json.dumps(_compact(rows)) for rows in agent.transition))
+        agents.append(_block("{}", (f'"{key}": {text}' for key, text in fields.items())))
+    return _block("{}", [f'"format": {FORMAT}', f'"agents": {_block("[]", agents)}']) + "\n"
+
+
+def _compact(rows: np.ndarray) -> list[int | list[float]]:
+    certain = (np.count_nonzero(rows, axis=1) == 1) & (rows.max(axis=1) == 1)
+    return [int(row.argmax()) if is_certain else row.tolist() for row, is_certain in zip(rows, certain, strict=True)]
+
+
+def _block(brackets: str, items: Iterable[str]) -> str:
+    return brackets[0] + ("\n" + ",\n".join(items)).replace("\n", "\n  ") + "\n" + brackets[1]
+
+
+def _other_names(names: PolicyNames, model: DecPOMDP) -> bool:
+    """Whether both name their actions with words, and have not one of them in common."""
+    ours, theirs = (
+        {name.lower() for agent in actions for name in agent if not name.isdigit()}
+        for actions in (names.actions, model.action_names)
+    )
+    return bool(ours and theirs) and ours.isdisjoint(theirs)
+
+
+def _read(path: Path, model: DecPOMDP | None) -> tuple[Policy, PolicyNames | None]:
+    path = Path(path)
+    if (path / "policy.json").is_file():
+        path = path / "policy.json"
+    text = read_text(path, FILE_SIZE)
+    try:
+        agents = _agents(_parse(text), path)
+        fewest_actions = model.actions if model is not None and model.agents == len(agents) else (1,) * len(agents)
+        policy = _policy(agents, fewest_actions)
+        if model is not None:
+            policy.check_fits(model)
+        return policy, _names(agents, policy)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def _parse(text: str) -> Any:
+    # As Python objects, a text of empty lists takes thirty times its own size.
+    limits.MEMORY.check(32 * text.count(",") + 80 * text.count("[") + 240 * text.count("{"), "Reading it needs")
+    if not text.strip():
+        raise InputError("The file is empty.")
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats, parse_int=_integer)
+    except json.JSONDecodeError as error:
+        cause = "the file is cut short" if error.pos >= len(text.rstrip()) else error.msg.removesuffix(" at")
+        raise InputError(f"line {error.lineno}, column {error.colno}: not valid JSON ({cause}).") from None
+    except RecursionError:
+        raise InputError("The lists are nested too deeply for a policy.") from None
+
+
+def _integer(digits: str) -> int | float:
+    return int(digits) if len(digits) < 19 else float(digits)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    mapping = {}
+    for key, value in pairs:
+        if key in mapping:
+            raise InputError(f"The key {_shown(key)} is repeated.")
+        mapping[key] = value
+    return mapping
+
+
+def _agents(document: Any, path: Path) -> list[dict[str, Any]]:
+    version = document.get("format", FORMAT) if isinstance(document, dict) else FORMAT
+    if type(version) is int and version > FORMAT:
+        raise InputError(f"It has format {version}, and this decbench reads format {FORMAT}. Upgrade decbench.")
+    if isinstance(version, bool) or version != FORMAT:
+        raise InputError(f'"format" must be {FORMAT}, not {_shown(version)}.')
+    _require_keys(document, "The policy", ("format", "agents"))
+    agents = _list(document["agents"], '"agents"', "agent")
+    for index, agent in enumerate(agents):
+        _require_keys(agent, f"agents[{index}]", _PARTS)
+    unknown = document.keys() - {"format", "agents"} | set().union(*agents) - {*_PARTS, *_NAME_KEYS}
+    for key in sorted(unknown)[:5]:
+        log.warning(f"{path}: the key {_shown(key)} is unknown and ignored.{suggest(key, _PARTS + _NAME_KEYS)}")
+    return agents
+
+
+def _require_keys(mapping: Any, where: str, keys: tuple[str, ...]) -> None:
+    if not isinstance(mapping, dict):
+        raise InputError(f"{where} must be an object with the keys {_shown(keys)}, not {_shown(mapping)}.")
+    missing = [key for key in keys if key not in mapping]
+    if missing:
+        for other in islice((key for key in mapping if key not in keys + _NAME_KEYS), 100):
+            if hint := suggest(other, missing):
+                raise InputError(f"{where} has the unknown key {_shown(other)}.{hint}")
+        raise InputError(f'{where} lacks the key "{missing[-1]}".')
+
+
+def _policy(agents: list[dict[str, Any]], fewest_actions: tuple[int, ...]) -> Policy:
+    shapes = [_shape(agent, f"agents[{i}]", fewest_actions[i]) for i, agent in enumerate(agents)]
+    limits.MEMORY.check(2 * 8 * sum(z * (1 + a + y * z) for z, a, y in shapes), "The controllers need")
+    controllers = []
+    for index, (agent, (nodes, actions, observations)) in enumerate(zip(agents, shapes, strict=True)):
+        initial, action, transition = map(np.zeros, [nodes, (nodes, actions), (nodes, observations, nodes)])
+        try:
+            _fill(initial, agent["initial"], "initial", ("node",))
+            _fill(action, agent["action"], "action", ("node", "action"))
+            _fill(transition, agent["transition"], "transition", ("node", "observation", "node"))
+            controllers.append(Controller(initial, action, transition))
+        except InputError as error:
+            raise InputError(f"agents[{index}].{error}") from None
+    return Policy(controllers)
+
+
+def _shape(agent: dict[str, Any], where: str, fewest_actions: int) -> tuple[int, int, int]:
+    """The numbers of nodes, actions and observations."""
+    action = _list(agent["action"], f"{where}.action", "node")
+    transition = _list(agent["transition"], f"{where}.transition", "node")
+    observations = len(_list(transition[0], f"{where}.transition[0]", "observation"))
+    widths = [len(row) for row in (agent.get("action_names"), *action) if isinstance(row, list)]
+    actions = widths[0] if widths else max([fewest_actions, *(int(row) + 1 for row in action if _is_whole(row))])
+    return len(action), actions, observations
+
+
+def _fill(array: np.ndarray, value: Any, where: str, axes: tuple[str, ...]) -> None:
+    """Copy nested ROWs into an array of zeros. `axes` says what each of its dimensions counts."""
+    if array.ndim == 1 and _is_whole(value):
+        if not 0 <= value < len(array):
+            raise InputError(f"{where} chooses {axes[0]} {value}, but there are {len(array)}, counted from 0.")
+        array[int(value)] = 1
+    elif array.ndim == 1 and not isinstance(value, list):
+        raise InputError(f"{where} must be a list of probabilities or one integer, not {_shown(value)}.")
+    elif len(_list(value, where, axes[0])) != len(array):
+        comma = " Is there a decimal comma?" if array.ndim == 1 and len(value) == 2 * len(array) else ""
+        raise InputError(f"{where} has {len(value)} entries, but needs {len(array)}, one per {axes[0]}.{comma}")
+    elif array.ndim > 1:
+        for index, item in enumerate(value):
+            _fill(array[index], item, f"{where}[{index}]", axes[1:])
+    else:
+        for index, entry in enumerate(value):
+            if type(entry) not in (int, float) or not math.isfinite(entry):
+                raise InputError(f"{where}[{index}] must be a probability, not {_shown(entry)}.")
+        array[:] = value
+
+
+def _names(agents: list[dict[str, Any]], policy: Policy) -> PolicyNames | None:
+    if not any(key in agent for agent in agents for key in _NAME_KEYS):
+        return None
+
+    def per_agent(key: str, counts: tuple[int, ...]) -> Iterable[Names]:
+        for index, (agent, count) in enumerate(zip(agents, counts, strict=True)):
+            names = agent.get(key, list(range(count)))
+            if not isinstance(names, list) or len(names) != count or any(type(n) not in (str, int) for n in names):
+                raise InputError(f"agents[{index}].{key} must be a list of {count} names, not {_shown(names)}.")
+            yield tuple(map(str, names))
+
+    own = (agent.get("name") for agent in agents)
+    return PolicyNames(
+        tuple(name if isinstance(name, str) else str(index) for index, name in enumerate(own)),
+        tuple(per_agent("action_names", policy.actions)),
+        tuple(per_agent("observation_names", policy.observations)),
+    )
+
+
+def _list(value: Any, where: str, item: str) -> list[Any]:
+    if not isinstance(value, list) or not value:
+        raise InputError(f"{where} must be a list with one entry per {item}, not {_shown(value)}.")
+    return value
+
+
+def _is_whole(value: Any) -> bool:
+    return type(value) is int or (type(value) is float and value.is_integer())
+
+
+def _shown(value: Any) -> str:
+    """A value as JSON, cut short before it is spelled out in full."""
+    text = "".join(islice(json.JSONEncoder(ensure_ascii=False).iterencode(value), 60))
+    return text if len(text) < 60 else text[:56] + " ..."
