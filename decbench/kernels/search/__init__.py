@@ -1,0 +1,1 @@
+"""The kernels of the search, and of the chain over reachable pairs."""

@@ -1,0 +1,101 @@
+"""Upper bounds on the value of every policy, from problems in which the agents know more.
+
+    fully observed    Q(x, a) = r(x, a) + γ Σ_x' p(x' | x, a) max_a' Q(x', a')
+    fast informed     Q(x, a) = r(x, a) + γ Σ_y max_a' Σ_x' p(x', y | x, a) Q(x', a')
+
+For either operator H and any Q, the fixed point is at most HQ + γ / (1 - γ) max(HQ - Q). So an iteration that is cut
+short still gives a bound. Arrays Q are indexed [a, x], like the rows of T.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import sparse
+
+from decbench import limits
+from decbench.model import DecPOMDP
+from decbench.solvers.linear import discounted_values
+
+_PRECISION = 1e-11
+_SWEEPS_PER_SOLVE = 50
+_MOST_SWEEPS = 20_000
+_BLOCK = 2**20
+_BYTES_PER_OUTCOME = 100
+
+
+def mdp_bound(model: DecPOMDP, gamma: float) -> float:
+    """The optimal value when every agent sees the state."""
+    return float(_observed_values(model, gamma, np.inf).max(axis=0) @ model.start)
+
+
+def informed_bound(model: DecPOMDP, gamma: float, work: float = 2e9) -> float:
+    """The fast informed bound of the centralised problem, never above `mdp_bound`.
+
+    `work` caps the multiply-adds, roughly. A model that needs more gets a looser bound.
+    """
+    Q = _observed_values(model, gamma, work)
+    outcomes = int(np.diff(model.O.indptr)[_arrivals(model)].sum())
+    sweeps = min(int(work / (outcomes * (model.joint_actions + 10))), _MOST_SWEEPS)
+    if sweeps >= 5 and outcomes * _BYTES_PER_OUTCOME <= limits.MEMORY.value / 4:
+        backup = _informed_backup(model, gamma)
+        for _, (above, settled) in zip(range(sweeps), _iterates(backup, Q, gamma), strict=False):
+            Q = np.minimum(Q, above)
+            if settled:
+                break
+    return float((Q @ model.start).max())
+
+
+def _iterates(
+    backup: Callable[[np.ndarray], np.ndarray], Q: np.ndarray, gamma: float
+) -> Iterator[tuple[np.ndarray, bool]]:
+    """Value iteration. Yields an upper bound on the fixed point, and whether it is as tight as rounding allows."""
+    while True:
+        previous, Q = Q, backup(Q)
+        change = Q - previous
+        settled = np.ptp(change) <= max(_PRECISION * (1 - gamma), 1e-13) * np.abs(Q).max()
+        yield Q + gamma / (1 - gamma) * change.max(), bool(settled)
+
+
+def _observed_values(model: DecPOMDP, gamma: float, work: float) -> np.ndarray:
+    """An upper bound on the fully observed Q, by policy iteration with sweeps between the solves."""
+    R, states = np.ascontiguousarray(model.R.T), np.arange(model.states)
+
+    def backup(Q: np.ndarray) -> np.ndarray:
+        return R + gamma * (model.T @ Q.max(axis=0)).reshape(R.shape)
+
+    Q, bound = R, np.full(R.shape, R.max() / (1 - gamma))
+    for _ in range(_MOST_SWEEPS // _SWEEPS_PER_SOLVE):
+        for _, (above, settled) in zip(range(_SWEEPS_PER_SOLVE), _iterates(backup, Q, gamma), strict=False):
+            bound = np.minimum(bound, above)
+            work -= model.T.nnz + 8 * R.size
+            if settled or work <= 0:
+                return bound
+        greedy = above.argmax(axis=0)
+        P = model.T[greedy * model.states + states]
+        Q = backup(discounted_values(P, R[greedy, states], gamma)[None])
+        work -= 1000 * P.nnz
+    return bound
+
+
+def _arrivals(model: DecPOMDP) -> np.ndarray:
+    """For each entry (a, x, x') of T, the row (a, x') of O."""
+    per_action = np.diff(model.T.indptr[:: model.states])
+    return np.repeat(np.arange(model.joint_actions) * model.states, per_action) + model.T.indices
+
+
+def _informed_backup(model: DecPOMDP, gamma: float) -> Callable[[np.ndarray], np.ndarray]:
+    T, Y = model.T.tocoo(), model.joint_observations
+    seen = model.O[_arrivals(model)].tocoo()
+    cases, case = np.unique(T.row[seen.row].astype(np.int64) * Y + seen.col, return_inverse=True)
+    # One row p(x', y | x, a) for each case (a, x, y) that can occur.
+    outcomes = sparse.csr_array((T.data[seen.row] * seen.data, (case, T.col[seen.row])), (len(cases), model.states))
+    height = max(_BLOCK // model.joint_actions, 1)
+    blocks = [outcomes[first : first + height] for first in range(0, len(cases), height)]
+    origin = cases // Y
+
+    def backup(Q: np.ndarray) -> np.ndarray:
+        by_state = np.ascontiguousarray(Q.T)
+        best = np.concatenate([(block @ by_state).max(axis=1) for block in blocks])
+        return model.R.T + gamma * np.bincount(origin, best, Q.size).reshape(Q.shape)
+
+    return backup
