@@ -1,0 +1,1 @@
+"""Configs, the runs that they span, where those are done, and the result folders."""
