@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from decbench.errors import InputError, LimitError
@@ -48,3 +49,20 @@ class Limit:
 
 
 MEMORY = Limit("memory", "DECBENCH_MAX_MEMORY", 2 * 2**30, in_bytes=True)
+MODEL_FILE = Limit("model file size", "DECBENCH_MAX_FILE_SIZE", 2**30, in_bytes=True)
+DENSE = Limit("dense array", "DECBENCH_MAX_DENSE", 2 * 2**30, in_bytes=True)
+AGENTS = Limit("agent", "DECBENCH_MAX_AGENTS", 100)
+STATES = Limit("state", "DECBENCH_MAX_STATES", 5_000_000)
+JOINT = Limit("joint action and observation", "DECBENCH_MAX_JOINT", 1_000_000)
+PAIRS = Limit("state-action pair", "DECBENCH_MAX_PAIRS", 20_000_000)
+ENTRIES = Limit("entry", "DECBENCH_MAX_ENTRIES", 50_000_000)
+LOOKUPS = Limit("wildcard look-up", "DECBENCH_MAX_LOOKUPS", 1_000_000_000)
+
+
+def check_sizes(states: int, actions: Sequence[int], observations: Sequence[int]) -> None:
+    """Refuse a model by its sizes alone, before anything is built."""
+    AGENTS.check(len(actions), "The number of agents is")
+    STATES.check(states, "The number of states is")
+    JOINT.check(math.prod(actions), "The number of joint actions is")
+    JOINT.check(math.prod(observations), "The number of joint observations is")
+    PAIRS.check(states * math.prod(actions), "The number of states times joint actions is")

@@ -11,19 +11,26 @@ X is the number of states, A of joint actions and Y of joint observations. Joint
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-Names = tuple[str, ...]
+from decbench import arrays, limits
+from decbench.arrays import Names
+from decbench.distributions import RowCheck, joint_name
+from decbench.errors import ModelError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DecPOMDP:
-    """An immutable, valid model. Build one with `from_arrays` or `decbench.load`."""
+    """An immutable, valid model. Build one with `from_arrays` or `decbench.load`.
+
+    T and O are canonical CSR without stored zeros. Each of their rows, and the start, sums to 1 within 1e-14.
+    All arrays are read-only. `notes` are remarks for the user, such as that a row was renormalised.
+    """
 
     T: sparse.csr_array
     O: sparse.csr_array
@@ -56,35 +63,73 @@ class DecPOMDP:
         action_names: Sequence[Sequence[str]] | None = None,
         observation_names: Sequence[Sequence[str]] | None = None,
     ) -> "DecPOMDP":
-        """Build a model from T[a, x, x'], O[a, x', y], R[x, a] and start[x]."""
-        R = np.array(R, dtype=float)
-        states = len(R)
+        """Build a model from T[a, x, x'], O[a, x', y], R[x, a] and start[x], which is uniform if not given.
 
-        def stacked(tensor: Any) -> sparse.csr_array:
-            if not sparse.issparse(tensor):
-                tensor = np.asarray(tensor, dtype=float)
-                tensor = tensor.reshape(-1, tensor.shape[-1])
-            matrix = sparse.csr_array(tensor)
-            matrix.sum_duplicates()
-            return matrix
+        `actions` and `observations` hold one count per agent. T and O may each be a dense or sparse array with
+        three axes, a list of one matrix per joint action, or those matrices stacked. The arrays are copied, and
+        checked and renormalised like a file's. A fault raises InputError.
+        """
+        described: Any = (actions, observations, discount, name)
+        names: Any = (agent_names, state_names, action_names, observation_names)
+        return cls(T, O, R, start, *described, *names)
 
-        def numerals(count: int) -> Names:
-            return tuple(map(str, range(count)))
+    def __post_init__(self) -> None:
+        self._convert_sizes_and_names()
+        self._convert_tensors()
+        self._check_numbers()
+        for matrix in (self.T, self.O):
+            for array in (matrix.data, matrix.indices, matrix.indptr):
+                array.flags.writeable = False
+        self.R.flags.writeable = self.start.flags.writeable = False
 
-        return cls(
-            stacked(T),
-            stacked(O),
-            R,
-            np.full(states, 1 / states) if start is None else np.array(start, dtype=float),
-            tuple(actions),
-            tuple(observations),
-            discount,
-            name,
-            tuple(agent_names or numerals(len(actions))),
-            tuple(state_names or numerals(states)),
-            tuple(map(tuple, action_names or map(numerals, actions))),
-            tuple(map(tuple, observation_names or map(numerals, observations))),
+    def _set(self, **values: Any) -> None:
+        vars(self).update(values)
+
+    def _convert_sizes_and_names(self) -> None:
+        R = arrays.dense("R", self.R)
+        actions, observations = arrays.sizes("actions", self.actions), arrays.sizes("observations", self.observations)
+        if len(actions) != len(observations):
+            raise ModelError([f"actions {actions} and observations {observations} must both have one count per agent."])
+        if R.ndim != 2 or not len(R) or R.shape[1] != math.prod(actions):
+            raise ModelError([f"R has shape {R.shape}, but R[x, a] must have shape (states, {math.prod(actions)})."])
+        limits.check_sizes(len(R), actions, observations)
+        self._set(
+            R=R,
+            actions=actions,
+            observations=observations,
+            discount=arrays.discount(self.discount),
+            name=str(self.name),
+            agent_names=arrays.names("agent_names", self.agent_names, len(actions)),
+            state_names=arrays.names("state_names", self.state_names, len(R)),
+            action_names=arrays.names_per_agent("action_names", self.action_names, actions),
+            observation_names=arrays.names_per_agent("observation_names", self.observation_names, observations),
         )
+
+    def _convert_tensors(self) -> None:
+        X, A = self.R.shape
+        self._set(
+            T=arrays.stacked("T", self.T, (A, X, X), "T[a, x, x']"),
+            O=arrays.stacked("O", self.O, (A, X, self.joint_observations), "O[a, x', y]"),
+            start=np.full(X, 1 / X) if self.start is None else arrays.dense("start", self.start),
+        )
+        arrays.check_shape("start", self.start.shape, (X,), "start[x]")
+
+    def _check_numbers(self) -> None:
+        check = RowCheck(self.state_names, self.action_names)
+        if not np.isfinite(self.R).all():
+            state, action = np.argwhere(~np.isfinite(self.R))[0].tolist()
+            check.add(
+                f"R for action '{joint_name(action, self.action_names)}' and state '{self.state_names[state]}' "
+                f"is {self.R[state, action]}, but rewards must be finite."
+            )
+        start = check.start(self.start)
+        T, O = check.dynamics(self.T, self.O)
+        check.raise_faults()
+        self._set(T=T, O=O, start=start, notes=(*self.notes, *check.notes))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, as pickle alone would give back writable arrays.
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def agents(self) -> int:

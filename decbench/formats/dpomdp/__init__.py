@@ -1,0 +1,12 @@
+"""The .dpomdp text format, with its dialects and the single-agent .pomdp.
+
+source    the text, cut into statements; where each fault is
+axes      names, indices and wildcards of states, joint actions and joint observations
+header    sizes, names, discount and start
+entries   the grammar of one T, O or R statement
+bulk      the same for single entries, thousands at a time
+table     entries that overwrite each other, kept without expanding their wildcards
+rewards   R(x, a) as the expectation over next states and observations
+reader    all of the above, in order
+writer    a model in the official syntax
+"""

@@ -1,0 +1,87 @@
+"""What a field of an entry selects: states, joint actions or joint observations."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+from decbench.formats.dpomdp.source import QUOTED_SPACE, Fault, shown
+
+# An index in which each wildcard counts as 0, and one bit per wildcard, the lowest for the last part.
+Selection = tuple[int, int]
+
+
+def numeral(word: str) -> int | None:
+    """The value of a word of digits. One too long for any limit counts as 10^40."""
+    if not (word.isdigit() and word.isascii()):
+        return None
+    return int(word) if len(word) <= 40 else 10**40
+
+
+class Items:
+    """The agents, the states, or one agent's actions or observations, declared by a count or by their names."""
+
+    def __init__(self, kind: str, size: int, words: Sequence[str] = (), owner: str = "") -> None:
+        self.kind, self.size, self.owner = kind, size, owner
+        self._positions = {word: position for position, word in enumerate(words)}
+        if len(self._positions) < len(words):
+            word = next(word for position, word in enumerate(words) if self._positions[word] != position)
+            raise Fault(f"the {kind} name {shown(word)}{owner} is repeated; names must differ", word)
+        if "*" in self._positions:
+            raise Fault(f"'*' means every {kind}, so it cannot be a name", "*")
+        self._takes_indices = all(numeral(word) == self._positions[word] for word in words if word.isdigit())
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple([word.replace(QUOTED_SPACE, " ") for word in self._positions] or map(str, range(self.size)))
+
+    def index(self, word: str) -> int:
+        if word in self._positions:
+            return self._positions[word]
+        index = numeral(word)
+        if index is not None and self._takes_indices:
+            if index < self.size:
+                return index
+            raise Fault(
+                f"{self.kind} index {word[:40]}{self.owner} is out of range; expected 0 to {self.size - 1}", word
+            )
+        if index is not None:
+            expected = "a declared name: this list has numerals as names, so it takes no indices"
+        elif self._positions:
+            expected = "one of " + ", ".join(self.names) if self.size <= 6 else "a declared name"
+        else:
+            expected = f"an index from 0 to {self.size - 1}"
+        raise Fault(f"unknown {self.kind} {shown(word)}{self.owner}; expected {expected}", word, self._positions)
+
+
+class Axis:
+    """The states, with one part, or the joint actions or observations, with one part per agent."""
+
+    def __init__(self, parts: Sequence[Items]) -> None:
+        self.parts = parts
+        self.kind = parts[0].kind
+        self.sizes = tuple(part.size for part in parts)
+        self.size = math.prod(self.sizes)
+        # A wildcard over one item is that item, so only the larger parts have a bit.
+        self.digits = [size for size in self.sizes if size > 1]
+        self.everything: Selection = (0, 2 ** len(self.digits) - 1)
+
+    def select(self, words: Sequence[str]) -> Selection:
+        if len(words) == len(self.parts):
+            index = wild = 0
+            for part, word in zip(self.parts, words, strict=True):
+                index = index * part.size + (0 if word == "*" else part.index(word))
+                if part.size > 1:
+                    wild = 2 * wild + (word == "*")
+            return index, wild
+        if len(words) == 1 and words[0] == "*":
+            return self.everything
+        if len(words) == 1 and (joint := numeral(words[0])) is not None:
+            if joint < self.size:
+                return joint, 0
+            raise Fault(f"joint {self.kind} index {words[0][:40]} is out of range; expected 0 to {self.size - 1}")
+        expected = f"one {self.kind}"
+        if len(self.parts) > 1:
+            expected += f" for each of the {len(self.parts)} agents, or a joint index, or '*'"
+        elif self.kind != "state" and words:
+            expected += " (without 'agents:' there is one agent)"
+        raise Fault(f"expected {expected}, but found {shown(' '.join(words)) if words else 'nothing'}")

@@ -1,0 +1,96 @@
+"""NumPy's .npz with dense tensors. Its keys are the arguments of `DecPOMDP.from_arrays`. Nothing is unpickled."""
+
+import io
+import math
+import zipfile
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from decbench import limits
+from decbench.errors import InputError, LimitError, ModelError, suggest
+from decbench.model import DecPOMDP
+
+MAGIC = b"PK"
+_REQUIRED = ("T", "O", "R", "actions", "observations")
+_OPTIONAL = ("start", "discount", "agent_names", "state_names", "action_names", "observation_names")
+
+
+def serialise(model: DecPOMDP) -> bytes:
+    cells = model.T.shape[0] * (model.states + model.joint_observations)
+    limits.DENSE.check(8 * cells, "As dense arrays the model takes", "A .dpomdp or .dpomdp.gz file stays sparse.")
+    T, O = model.dense()
+    content = io.BytesIO()
+    np.savez_compressed(
+        content,
+        T=T,
+        O=O,
+        R=model.R,
+        start=model.start,
+        discount=1.0 if model.discount is None else model.discount,
+        actions=model.actions,
+        observations=model.observations,
+        agent_names=model.agent_names,
+        state_names=model.state_names,
+        action_names=_padded(model.action_names),
+        observation_names=_padded(model.observation_names),
+    )
+    return content.getvalue()
+
+
+def parse(data: bytes, path: Path, name: str) -> DecPOMDP:
+    try:
+        arrays, unused = _load(data)
+        model = DecPOMDP.from_arrays(**arrays, name=name)
+    except ModelError as error:
+        raise ModelError([f"{path}: {fault}" for fault in error.faults], error.total) from None
+    except LimitError as error:
+        raise LimitError(f"{path}: {error}") from None
+    if not unused:
+        return model
+    notes = [f"{path}: the array '{key}' is not used.{suggest(key, _OPTIONAL)}" for key in unused]
+    return replace(model, notes=(*model.notes, *notes))
+
+
+def _padded(names: Sequence[Sequence[str]]) -> list[list[str]]:
+    width = max(map(len, names))
+    return [[*own, *[""] * (width - len(own))] for own in names]
+
+
+def _load(data: bytes) -> tuple[dict[str, Any], list[str]]:
+    """The arrays that make a model, and the keys of the others."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = {member.removesuffix(".npy"): member for member in archive.namelist()}
+            unused = [key for key in members if key not in _REQUIRED + _OPTIONAL]
+            if missing := [key for key in _REQUIRED if key not in members]:
+                raise ModelError([f"the archive has no array '{key}'.{_misspelt(key, unused)}" for key in missing])
+            used = {key: archive.open(member) for key, member in members.items() if key not in unused}
+            limits.DENSE.check(sum(_size(key, file) for key, file in used.items()), "Its arrays take")
+            return {key: npy.read_array(file, allow_pickle=False) for key, file in used.items()}, unused
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # zipfile, its decompressors and NumPy's header parser share no narrower class.
+        raise ModelError([f"not a readable .npz file; it may be damaged or cut short ({error})."]) from None
+
+
+def _misspelt(key: str, unused: list[str]) -> str:
+    near = [other for other in unused[:100] if suggest(other, [key])]
+    return f" It has '{near[0]}'." if near else ""
+
+
+def _size(key: str, file: IO[bytes]) -> int:
+    """The bytes that an array will take, from its header alone. Narrow types are widened to 8 bytes on reading."""
+    header = io.BytesIO(file.read(2**14))
+    file.seek(0)
+    read_header = npy.read_array_header_1_0 if npy.read_magic(header) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(header)
+    if dtype.hasobject:
+        raise ModelError([f"'{key}' holds pickled Python objects, which are never loaded. Save a plain array."])
+    if key not in ("T", "O", "R"):  # These become Python objects, item by item.
+        limits.STATES.check(math.prod(max(size, 1) for size in shape), f"The length of '{key}' is")
+    return abs(math.prod(shape)) * max(dtype.itemsize, 8)
