@@ -1,0 +1,48 @@
+"""Figures, tables and a page from a result folder, and views of a policy.
+
+sheets -> runs -> cases -> summary -> tables, figures -> page
+"""
+
+import logging
+from pathlib import Path
+
+from decbench.errors import InputError
+from decbench.files import write_atomically
+
+log = logging.getLogger("decbench")
+
+
+def write_report(folder: Path) -> list[Path]:
+    """Write the figures, the tables and report.html into a result folder, and return their paths."""
+    # Imported here, so that `decbench show` does not wait for pandas and Matplotlib.
+    from decbench.report import figures, page, tables
+    from decbench.report.cases import read_cases
+    from decbench.report.timings import timing_notice
+
+    cases = read_cases(folder)
+    try:
+        (folder / "figures").mkdir(exist_ok=True)
+        write_atomically(folder / "table.csv", tables.as_csv(cases))
+    except (PermissionError, FileExistsError, IsADirectoryError) as error:
+        raise InputError(f"Cannot write the report in {folder}: {error.strerror} ({error.filename}).") from None
+    notice = timing_notice([run for case in cases for run in case.runs])
+    for note in filter(None, (notice, figures.omissions(cases))):
+        log.warning(note)
+    images = figures.render_figures(cases)
+    files: dict[str, str | bytes] = {f"figures/{name}": image for name, image in images.items()}
+    files["table.md"] = tables.as_markdown(cases, notice)
+    files["table.tex"] = tables.as_latex(cases, notice)
+    files["report.html"] = page.render_page(cases, images, notice)
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+    for stale in figures.possible_files() - set(images):
+        (folder / "figures" / stale).unlink(missing_ok=True)
+    return [folder / name for name in ("table.csv", *files)]
+
+
+def summary_table(folder: Path) -> tuple[list[str], list[list[str]]]:
+    """The header and rows of a short summary, for the terminal."""
+    from decbench.report.cases import read_cases
+    from decbench.report.tables import for_terminal
+
+    return for_terminal(read_cases(folder))

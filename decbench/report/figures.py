@@ -1,0 +1,157 @@
+"""Arrange panels into the paper's figure, with a column per case, and into each of its rows alone."""
+
+import math
+from itertools import zip_longest
+from string import ascii_lowercase
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
+
+from decbench.domains import title
+from decbench.report.cases import Case, grouped, varying
+from decbench.report.names import shorten
+from decbench.report.panels import PANELS, Styles
+from decbench.report.style import PAGE_WIDTH, display_name, image_bytes, line_styles, paper_style
+from decbench.report.tables import SYMBOLS
+
+FIGURES = {"paper": list(PANELS)} | {name: [name] for name in PANELS}
+_FORMATS = ("png", "pdf")
+_MOST_COLUMNS = 4
+_CASES_PER_PART = 12
+_MOST_PARTS = 3
+_MOST_CASES = _CASES_PER_PART * _MOST_PARTS
+_MOST_ALGOS = 12
+# In inches.
+_LINE_HEIGHT = 0.17
+
+
+def render_figures(cases: list[Case]) -> dict[str, bytes]:
+    """Every figure's file name and content. Many cases are split into parts: paper.png, paper-2.png, ..."""
+    styles = line_styles(_algos(cases)[:_MOST_ALGOS])
+    settings, shown = varying(cases), _shown(cases)
+    size = _even_share(len(shown), _CASES_PER_PART)
+    images = {}
+    with paper_style():
+        for part, first in enumerate(range(0, len(shown), size)):
+            for name, panels in FIGURES.items():
+                figure = draw_figure(shown[first : first + size], panels, styles, settings)
+                images |= {_file_name(name, part, kind): image_bytes(figure, kind) for kind in _FORMATS}
+    return images
+
+
+def possible_files() -> set[str]:
+    return {_file_name(name, part, kind) for name in FIGURES for part in range(_MOST_PARTS) for kind in _FORMATS}
+
+
+def omissions(cases: list[Case]) -> str:
+    """A note on what the figures have no room for, or ""."""
+    counts = (
+        ("combinations of problem and settings", _MOST_CASES, len(cases)),
+        ("algorithms", _MOST_ALGOS, len(_algos(cases))),
+    )
+    cut = [f"{most} of the {total:,} {what}" for what, most, total in counts if total > most]
+    return f"The figures show {' and '.join(cut)}. The tables hold all of them." if cut else ""
+
+
+def draw_figure(cases: list[Case], panels: list[str], styles: Styles, settings: list[str]) -> Figure:
+    """Blocks of up to four cases side by side, each with its panels below it. A lone case's panels lie in a row."""
+    lone = len(cases) == 1
+    columns = len(panels) if lone else _even_share(len(cases), _MOST_COLUMNS)
+    depth = 1 if lone else len(panels)
+    blocks = math.ceil(len(cases) / columns)
+    width = PAGE_WIDTH if columns > 1 else PAGE_WIDTH / 2
+    figure = Figure(layout="constrained")
+    legend_lines = _legend(figure, cases, styles, width)
+    panel_height = {1: 2.2, 2: 1.9, 3: 1.65, 4: 1.55}[columns]
+    heading_lines = 2 + bool(settings)
+    figure.set_size_inches(
+        width, blocks * depth * panel_height + (blocks * heading_lines + legend_lines) * _LINE_HEIGHT
+    )
+    grid = figure.add_gridspec(blocks * depth, columns)
+    for index, case in enumerate(cases):
+        block, place = divmod(index, columns)
+        for level, name in enumerate(panels):
+            row, column = (0, level) if lone else (block * depth + level, place)
+            axes = figure.add_subplot(grid[row, column])
+            PANELS[name].draw(axes, case, styles)
+            axes.set_xlabel(PANELS[name].x_label)
+            if lone or column == 0:
+                axes.set_ylabel(PANELS[name].y_label)
+            if level == (len(panels) // 2 if lone else 0):
+                _heading(axes, case, settings, room=width / columns - 0.3)
+            if len(panels) > 1 and blocks == 1:
+                letter = f"({ascii_lowercase[row * columns + column]})"
+                axes.annotate(letter, (0, 1), (-9, 5), "axes fraction", "offset points", ha="right", weight="bold")
+    # Lay out once, for both formats.
+    figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+    figure.set_layout_engine("none")
+    return figure
+
+
+def _heading(axes: Axes, case: Case, settings: list[str], room: float) -> None:
+    """The problem's name, the settings that tell it from the other cases, and its sizes."""
+    symbols = (r"$|\mathcal{X}|$", r"$|\mathcal{A}^i|$", r"$|\mathcal{Y}^i|$")
+    sizes = [f"{symbol} = {size}" for symbol, size in zip(symbols, case.sizes, strict=True) if _is_counts(size)]
+    chosen = ", ".join(f"{SYMBOLS[name]} = {case.grid[name]}" for name in settings if case.grid[name])
+    height = 5
+    for text, is_math in ((", ".join(sizes), True), (shorten(chosen, 60), False)):
+        if text:
+            line = axes.annotate(text, (0.5, 1), (0, height), "axes fraction", "offset points", ha="center", size=8)
+            line.set_parse_math(is_math)
+            _fit(line, room)
+            height += 11
+    name = axes.set_title(shorten(title(case.problem), int(22 * room)), pad=height + 1, weight="bold", parse_math=False)
+    _fit(name, room)
+
+
+def _fit(text: Text, room: float) -> None:
+    """Shrink a text that is wider than so many inches."""
+    width = text.get_window_extent().width / text.figure.dpi
+    if width > room:
+        text.set_fontsize(float(text.get_fontsize()) * room / width)
+
+
+def _is_counts(size: str) -> bool:
+    return size.replace(",", "").isdecimal() and len(size) < 40
+
+
+def _legend(figure: Figure, cases: list[Case], styles: Styles, width: float) -> int:
+    """Add the legend above the panels, and return its height in lines."""
+    seeds = {algo: [len(case.outcomes.get(algo, [])) for case in cases] for algo in styles}
+    drawn = [algo for algo in styles if any(seeds[algo])]
+    if not drawn:
+        return 0
+    labels = [shorten(display_name(algo), 40) for algo in drawn]
+    per_line = _even_share(len(drawn), max(1, int(width / (0.7 + 0.075 * max(map(len, labels))))))
+    handles = [Line2D([], [], **styles[algo]) for algo in drawn]
+    legend = figure.legend(handles, ["-"] * len(drawn), loc="outside upper center", ncols=per_line, borderpad=0)
+    # Set afterwards, as Matplotlib may drop a label that starts with an underscore.
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
+    counts = sorted({count for algo in drawn for count in seeds[algo] if count})
+    if counts[-1] > 1:
+        number = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]
+        figure.supxlabel(f"Lines: median of {number} seeds. Bands: worst to best seed.", size=8, color="0.3")
+    return math.ceil(len(drawn) / per_line) + (counts[-1] > 1)
+
+
+def _algos(cases: list[Case]) -> list[str]:
+    return list(dict.fromkeys(algo for case in cases for algo in case.outcomes))
+
+
+def _shown(cases: list[Case]) -> list[Case]:
+    """The cases that there is room for, taken from each problem in turn."""
+    by_problem = grouped(range(len(cases)), lambda index: cases[index].problem).values()
+    in_turn = [index for turn in zip_longest(*by_problem) for index in turn if index is not None]
+    return [cases[index] for index in sorted(in_turn[:_MOST_CASES])]
+
+
+def _even_share(count: int, most: int) -> int:
+    """The size of the fewest, most even groups of at most `most`: nine cases make three rows of three."""
+    return math.ceil(count / math.ceil(count / most))
+
+
+def _file_name(figure: str, part: int, extension: str) -> str:
+    return f"{figure}-{part + 1}.{extension}" if part else f"{figure}.{extension}"

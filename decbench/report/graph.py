@@ -1,0 +1,111 @@
+"""A policy as a graph: DOT text, and a picture of it by Graphviz."""
+
+import logging
+import shutil
+import subprocess
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from decbench.files import write_atomically
+from decbench.report.controllers import MOST_NODES, AgentView, alike
+from decbench.report.names import dot
+
+log = logging.getLogger("decbench")
+
+PICTURES = (".svg", ".png", ".pdf")
+# Past this a picture is unreadable, and Graphviz may take minutes.
+_MOST_ARROWS = 80
+_MOST_LABEL_LINES = 12
+_GRAPHVIZ_SECONDS = 60
+_STYLE = """\
+  graph [rankdir=LR, fontname=Helvetica, fontsize=13, labeljust=l, style=rounded, color="#b8c0cc", pad=0.15];
+  node [shape=box, style="rounded,filled", fillcolor="#e8f1fa", color="#1f5f94", fontname=Helvetica, fontsize=11];
+  edge [fontname=Helvetica, fontsize=9, color="#566070", arrowsize=0.7];"""
+
+
+def write_graph(views: Sequence[AgentView], path: Path) -> list[Path]:
+    """Write the DOT file and, if `path` names a picture and Graphviz can make it, that too."""
+    source = path.with_suffix(".dot")
+    write_atomically(source, dot_text(views))
+    if path.suffix.lower() not in PICTURES:
+        return [source]
+    picture = _render(dot_text(views, legible=True), path.suffix.lower()[1:])
+    if picture is None:
+        return [source]
+    write_atomically(path, picture)
+    return [source, path]
+
+
+def dot_text(views: Sequence[AgentView], *, legible: bool = False) -> str:
+    """A box per agent. A `legible` graph has only the nodes nearest the start of a large controller."""
+    lines = ["digraph policy {", _STYLE]
+    # Graphviz stacks the boxes from the bottom up.
+    for index, view in reversed(list(enumerate(views))):
+        nodes = _legible_nodes(view) if legible and not view.complete else range(view.controller.nodes)
+        lines += [f"  subgraph cluster_{index} {{", *(f"    {line};" for line in _agent(view, index, nodes)), "  }"]
+    return "\n".join([*lines, "}", ""])
+
+
+def _agent(view: AgentView, index: int, nodes: Sequence[int]) -> list[str]:
+    shown = set(nodes)
+    start = f"a{index}_start"
+    hidden = view.controller.nodes - len(shown)
+    heading = view.heading + f", of which the {len(shown)} nearest the start" * bool(hidden)
+    lines = [f"label={dot(heading)}", f'{start} [label=start, shape=plaintext, style=""]']
+    lines += [f"a{index}_{node} [label={dot(f'node {node}', *view.action_lines(node))}]" for node in nodes]
+    arrows = [(start, node, [view.chance(p).strip(" ()")]) for node, p in view.choices(view.controller.initial)]
+    arrows += [(f"a{index}_{node}", *arrow) for node in nodes for arrow in _arrows(view, node).items()]
+    for number, (source, node, label) in enumerate(arrows):
+        target = f"a{index}_{node}"
+        if node not in shown:
+            target = f"a{index}_beyond{number}"
+            lines.append(f'{target} [label="to node {node}", shape=plaintext, style="", fontsize=9, height=0.2]')
+        lines.append(f"{source} -> {target} [label={dot(*label)}]")
+    return lines
+
+
+def _arrows(view: AgentView, node: int) -> dict[int, list[str]]:
+    """The label of the arrow to each next node: the observations that lead there, with their chances."""
+    chances: dict[int, dict[int, str]] = defaultdict(dict)
+    for observation, row in enumerate(view.controller.transition[node]):
+        for target, probability in view.choices(row):
+            chances[target][observation] = view.chance(probability)
+    arrows = {}
+    for target, by_observation in sorted(chances.items()):
+        observations, label = list(by_observation), []
+        for chance, positions in alike(by_observation.values()).items():
+            lines = view.observation_lines([observations[position] for position in positions])
+            label += [*lines[:-1], lines[-1] + chance]
+        arrows[target] = (
+            label if view.complete or len(label) <= _MOST_LABEL_LINES else [*label[:_MOST_LABEL_LINES], "..."]
+        )
+    return arrows
+
+
+def _legible_nodes(view: AgentView) -> list[int]:
+    nodes: list[int] = []
+    arrows = 0
+    for node in view.nodes_from_start()[:MOST_NODES]:
+        arrows += len(_arrows(view, node))
+        if nodes and arrows > _MOST_ARROWS:
+            break
+        nodes.append(node)
+    return sorted(nodes)
+
+
+def _render(text: str, extension: str) -> bytes | None:
+    program = shutil.which("dot")
+    if program is None:
+        log.warning("Graphviz's `dot` is not on the PATH, so there is no picture. See https://graphviz.org/download/.")
+        return None
+    command = [program, f"-T{extension}", *["-Gdpi=150"] * (extension == "png")]
+    try:
+        done = subprocess.run(command, input=text.encode(), capture_output=True, timeout=_GRAPHVIZ_SECONDS, check=True)
+    except subprocess.TimeoutExpired:
+        log.warning(f"Graphviz did not finish in {_GRAPHVIZ_SECONDS} s, so there is no picture.")
+    except subprocess.CalledProcessError as error:
+        log.warning(f"Graphviz failed, so there is no picture: {error.stderr.decode(errors='replace').strip():.300}")
+    else:
+        return done.stdout
+    return None

@@ -1,0 +1,112 @@
+"""report.html: one file, with its figures inside it."""
+
+import base64
+from collections.abc import Callable
+from pathlib import Path
+
+import jinja2
+
+from decbench.domains import title
+from decbench.report import tables
+from decbench.report.cases import GRID, Case, grouped
+from decbench.report.figures import omissions
+from decbench.report.names import shorten
+from decbench.report.panels import PANELS
+from decbench.report.runs import Run
+from decbench.report.tables import Column
+
+_LONGEST_LIST = 12
+
+
+def render_page(cases: list[Case], images: dict[str, bytes], notice: str) -> str:
+    runs = [run for case in cases for run in case.runs]
+    unfinished = [run for run in runs if run.status in ("failed", "interrupted")]
+    problems = list(dict.fromkeys(title(case.problem) for case in cases))
+    shared, per_problem = _settings(runs)
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("page.html").render(
+        title=", ".join(shorten(name, 60) for name in problems) if len(problems) <= 4 else f"{len(problems)} problems",
+        counts={
+            "run": len(runs),
+            "algorithm": len({run.algo for run in runs}),
+            "seed": len({run.seed for run in runs}),
+        },
+        notice=notice,
+        summary=tables.columns(cases),
+        explanation=tables.shared_settings(cases) + tables.EXPLANATION,
+        omissions=omissions(cases),
+        figures={panel: _embedded(images, panel) for panel in PANELS},
+        wide=len(cases) > 1,
+        unfinished_count=len(unfinished),
+        unfinished=_run_table(unfinished, {"reason": lambda run: run.error}),
+        shared_settings=shared,
+        problem_settings=per_problem,
+        machines=_machines(runs),
+        runs=_run_table(runs, {"host": lambda run: run.machine["host"], "folder": lambda run: run.path}, totals=True),
+    )
+    return page.encode(errors="replace").decode()
+
+
+def _embedded(images: dict[str, bytes], panel: str) -> list[str]:
+    parts = [image for name, image in images.items() if name.startswith(panel) and name.endswith(".png")]
+    return [base64.b64encode(image).decode() for image in parts]
+
+
+def _run_table(runs: list[Run], more: dict[str, Callable[[Run], str]], *, totals: bool = False) -> list[Column]:
+    table = [
+        Column("problem", [run.problem for run in runs], numeric=False),
+        Column("algorithm", [run.algo for run in runs], numeric=False),
+        *(Column(tables.SYMBOLS.get(name, name), [getattr(run, name) for run in runs]) for name in (*GRID, "seed")),
+    ]
+    if totals:
+        table.append(Column("J", [tables.significant(run.J, 7) for run in runs]))
+        table.append(Column("iterations", [tables.count(run.iterations) for run in runs]))
+        table.append(Column("time", [tables.significant(run.time_s, 3) for run in runs]))
+    table.append(Column("status", [run.status for run in runs], numeric=False))
+    table += [Column(header, list(map(cell, runs)), numeric=False) for header, cell in more.items()]
+    return [column for column in table if any(column.cells)]
+
+
+def _settings(runs: list[Run]) -> tuple[dict[str, str], list[Column]]:
+    """The settings that all problems share, and a table of the others with each problem's sizes."""
+    by_problem = grouped(runs, lambda run: run.problem)
+    values = [
+        [run.settings | {name: getattr(run, name) for name in ("algo", *GRID, "seed")} for run in same]
+        for same in by_problem.values()
+    ]
+    shared = {}
+    table = [Column("problem", list(by_problem), numeric=False)]
+    for index, name in enumerate(("states", "actions", "observations")):
+        table.append(Column(name, [_listed([run.sizes[index] for run in same]) for same in by_problem.values()]))
+    for name in dict.fromkeys(name for problem in values for settings in problem for name in settings):
+        cells = [_listed([settings.get(name, "") for settings in problem]) for problem in values]
+        if len(set(cells)) > 1:
+            table.append(Column(name, cells))
+        elif cells[0]:
+            shared[name] = cells[0]
+    hashes = [_listed([run.model_hash[:12] for run in same]) for same in by_problem.values()]
+    table.append(Column("model hash", hashes, numeric=False))
+    return shared, [column for column in table if any(column.cells)]
+
+
+def _listed(values: list[str]) -> str:
+    distinct = list(dict.fromkeys(filter(None, values)))
+    if len(distinct) > _LONGEST_LIST:
+        return f"{'; '.join(distinct[:3])}; …; {distinct[-1]} ({len(distinct):,} values)"
+    return "; ".join(distinct)
+
+
+def _machines(runs: list[Run]) -> list[dict[str, str]]:
+    """Each distinct machine and set of versions, with the number of its runs and the most at once."""
+    machines = []
+    for key, same in grouped(runs, lambda run: tuple((run.machine | {"concurrent": ""}).items())).items():
+        if facts := {name: value for name, value in key if value}:
+            at_once = _listed(sorted(run.machine["concurrent"] for run in same))
+            machines.append(facts | {"runs": f"{len(same):,}"} | ({"runs at once": at_once} if at_once else {}))
+    return machines

@@ -1,0 +1,91 @@
+"""Read a CSV file as decbench wrote it, or as a spreadsheet saved it again."""
+
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from decbench import limits
+from decbench.errors import InputError, suggest
+from decbench.text import read_text
+
+_LINES_ABOVE_HEADER = 20
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.])\d{3}(\1\d{3})*")
+
+
+class Sheet:
+    """A table's cells. Column names are in lower case, and the index holds line numbers."""
+
+    def __init__(self, path: Path, required: Sequence[str], *, as_text: bool) -> None:
+        self.path = path
+        text = read_text(path, limits.MEMORY)
+        above, self.separator = self._find_header(text, required)
+        try:
+            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+                cells = pd.read_csv(
+                    io.BytesIO(text.encode()),
+                    sep=self.separator,
+                    skiprows=above,
+                    dtype=str if as_text else None,
+                    index_col=False,
+                    keep_default_na=False,
+                    na_values=[""],
+                    skip_blank_lines=False,
+                    skipinitialspace=True,
+                    float_precision="round_trip",
+                    low_memory=False,
+                )
+        except (ValueError, pd.errors.ParserWarning) as error:
+            raise InputError(f"{path} is not a table: {str(error).split('C error: ')[-1].strip()}") from None
+        cells.columns = [name.strip().lower() for name in cells.columns]
+        cells.index += above + 2
+        self.cells = cells.loc[:, ~cells.columns.duplicated()].dropna(how="all")
+
+    def _find_header(self, text: str, required: Sequence[str]) -> tuple[int, str]:
+        """The number of lines above the header, and the separator."""
+        wanted = {name.lower() for name in required}
+        candidates = [
+            (above, separator, {name.strip().strip('"').strip().lower() for name in line.split(separator)})
+            for above, line in enumerate(text[:100_000].split("\n")[:_LINES_ABOVE_HEADER])
+            for separator in ",;\t|"
+        ]
+        above, separator, names = max(candidates, key=lambda candidate: len(candidate[2] & wanted))
+        for name in required:
+            if name.lower() not in names:
+                near = suggest(name, names - wanted).replace("Did you mean", "Is it")
+                raise InputError(f"{self.path} has no column '{name}'.{near}")
+        return above, separator
+
+    def texts(self, column: str) -> list[str]:
+        """A column's cells; all empty if there is no such column."""
+        if column not in self.cells:
+            return [""] * len(self.cells)
+        return [cell.strip() for cell in self.cells[column].fillna("")]
+
+    def numbers(self, column: str, *, whole: bool = False) -> np.ndarray:
+        """A column's numbers, with NaN for an empty cell, a number that is not finite, or a missing column."""
+        if column not in self.cells:
+            return np.full(len(self.cells), np.nan)
+        cells = self.cells[column]
+        if cells.dtype.kind not in "if":
+            cells = [self._number(str(cell), whole, line, column) for line, cell in cells.fillna("").items()]
+        values = np.array(cells, dtype=float)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _number(self, cell: str, whole: bool, line: int, column: str) -> float:
+        text = re.sub(r"[\s'’]", "", cell).replace("−", "-")
+        where = f"{self.path}, line {line}: {column} is {cell!r:.40}"
+        if whole and _GROUPED.fullmatch(text) and ("," in text or self.separator == ";"):
+            text = re.sub("[,.]", "", text)
+        elif "," in text and "." in text:
+            text = text.replace(min(",.", key=text.rfind), "")
+        elif "," in text and _GROUPED.fullmatch(text) and self.separator != ";":
+            raise InputError(f"{where}, which can be read in two ways. Write it with a decimal point and no comma.")
+        try:
+            return float(text.replace(",", ".") or "nan")
+        except ValueError:
+            raise InputError(f"{where}, which is not a number.") from None
