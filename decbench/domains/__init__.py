@@ -39,7 +39,7 @@ class Domain:
     def build(self, **sizes: int) -> "DecPOMDP":
         """The model, from its rules."""
         model = import_module(f"decbench.domains.{self.name}").build(**self.sizes | sizes)
-        return replace(model, name=self.name + _spelled(sizes), discount=self.discount)
+        return replace(model, name=sized_name(self.name, sizes), discount=self.discount)
 
 
 DOMAINS = {
@@ -95,6 +95,10 @@ def title(name: str) -> str:
     return DOMAINS[plain].title + (f" ({sizes.replace(',', ', ')})" if sizes else "")
 
 
+def sized_name(name: str, sizes: dict[str, int]) -> str:
+    return name + ":" + ",".join(f"{key}={number}" for key, number in sizes.items()) if sizes else name
+
+
 def _domain(text: str) -> Domain | None:
     return DOMAINS.get(re.sub(r"[-_\s]", "", text.partition(":")[0].lower()))
 
@@ -110,18 +114,14 @@ def _sizes(domain: Domain, text: str) -> dict[str, int]:
         if key not in domain.sizes:
             raise InputError(
                 f"{domain.name} has no size '{key:.40}'.{suggest(key, domain.sizes)} "
-                f"Write sizes as in {domain.name}{_spelled(domain.sizes)}."
+                f"Write sizes as in {sized_name(domain.name, domain.sizes)}."
             )
         if key in given:
             raise InputError(f"The size '{key}' of {domain.name} is given twice.")
-        if not re.fullmatch(r"0*[1-9][0-9]{0,29}", number[:100]):
+        if not re.fullmatch(r"0*[1-9][0-9]*", number):
             raise InputError(f"The size '{key}' of {domain.name} must be a whole number from 1, not '{number:.40}'.")
-        given[key] = int(number[:100])
+        given[key] = int(number.lstrip("0")[:50])  # Longer numbers are past every limit as well.
     return {key: given[key] for key, standard in domain.sizes.items() if given.get(key, standard) != standard}
-
-
-def _spelled(sizes: dict[str, int]) -> str:
-    return ":" + ",".join(f"{key}={number}" for key, number in sizes.items()) if sizes else ""
 
 
 def _existing_file(text: str, base: Path | None) -> Path:

@@ -1,0 +1,95 @@
+"""Fire fighting (Oliehoek, Spaan and Vlassis, 2008), for any numbers of agents, houses and fire levels.
+
+The houses stand in a row. Each agent goes to a house, fights its fire, and sees flames there or not. A step costs the
+sum of the fire levels after it. A state lists each house's level and then each agent's place, the last fastest. The
+agents start outside, and all fires are equally likely.
+
+The rules work on `fires`, an array with one row per combination of levels and one column per house.
+"""
+
+from functools import reduce
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+
+from decbench.domains.rules import assemble, check_size, power
+from decbench.errors import InputError
+from decbench.model import DecPOMDP
+
+OBSERVATIONS = ("flames", "no-flames")
+GROWS_BESIDE_FIRE = 0.8
+GROWS_BY_ITSELF = 0.4
+FALLS_BESIDE_FIRE = 0.6
+FLAMES_AT_LEVEL = (0.2, 0.5, 0.8)  # The last also holds for any higher level, and the first for outside.
+
+
+def changes(fires: np.ndarray, crew: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The level that each house may change to, and the chance that it does. `crew` counts the agents per house."""
+    burning = np.pad(fires > 0, [(0, 0), (1, 1)])
+    beside_fire = burning[:, :-2] | burning[:, 2:]
+    grows = np.where(beside_fire, GROWS_BESIDE_FIRE, GROWS_BY_ITSELF * (fires > 0))
+    falls = np.where(beside_fire, FALLS_BESIDE_FIRE, 1)
+    # Unattended, a fire may grow. One agent may lower it, and more are sure to put it out.
+    crews = [crew == 0, crew == 1, crew > 1]
+    level = np.select(crews, [fires + 1, fires - 1, 0]).clip(0, levels - 1)
+    chance = np.select(crews, [grows, falls, 1])
+    return level, np.where(level == fires, 0, chance)
+
+
+def fire_transition(fires: np.ndarray, crew: np.ndarray, levels: int) -> sparse.csr_array:
+    """From one row of `fires` to another. The houses change independently."""
+    level, chance = changes(fires, crew, levels)
+    rows, columns, chances = np.arange(len(fires)), np.zeros(len(fires), dtype=int), np.ones(len(fires))
+    for house in range(len(crew)):
+        chances = np.concatenate([chances * chance[rows, house], chances * (1 - chance[rows, house])])
+        columns = np.concatenate([columns * levels + level[rows, house], columns * levels + fires[rows, house]])
+        possible = chances > 0
+        rows, columns, chances = np.tile(rows, 2)[possible], columns[possible], chances[possible]
+    return sparse.csr_array((chances, (rows, columns)), shape=(len(fires), len(fires)))
+
+
+def successors(fires: np.ndarray, crew: np.ndarray, levels: int) -> float:
+    """The number of entries of `fire_transition`, without making them."""
+    _, chance = changes(fires, crew, levels)
+    return float(np.sum(2.0 ** np.count_nonzero((chance > 0) & (chance < 1), axis=1)))
+
+
+def going_to(houses: tuple[int, ...], places: np.ndarray) -> sparse.csr_array:
+    """From one row of `places` to another: the agents always get to their houses."""
+    return sparse.kron(np.ones((len(places), 1)), sparse.csr_array([(places == houses).all(axis=1)]), format="csr")
+
+
+def sightings(fires: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The chance of each joint observation in each state."""
+    with_outside = np.pad(fires, [(0, 0), (0, 1)])
+    flames = np.take(FLAMES_AT_LEVEL, with_outside[:, places], mode="clip").reshape(-1, places.shape[1])
+    own = [np.column_stack([chance, 1 - chance]) for chance in flames.T]
+    return reduce(lambda joint, one: (joint[:, :, None] * one[:, None, :]).reshape(len(one), -1), own)
+
+
+def build(agents: int, houses: int, levels: int) -> DecPOMDP:
+    if levels < 2:
+        raise InputError("firefighting needs at least 2 levels, since level 0 is no fire.")
+    states, joint_actions = power(levels, houses) * power(houses + 1, agents), power(houses, agents)
+    observation_entries = states * joint_actions * power(2, agents)
+    check_size("firefighting", states, joint_actions, observation_entries)
+    fires = np.indices([levels] * houses).reshape(houses, -1).T
+    places = np.indices([houses + 1] * agents).reshape(agents, -1).T
+    crews = {joint: np.bincount(joint, minlength=houses) for joint in product(range(houses), repeat=agents)}
+    transition_entries = len(places) * sum(successors(fires, crew, levels) for crew in crews.values())
+    check_size("firefighting", states, joint_actions, observation_entries + transition_entries)
+
+    spread = {joint: fire_transition(fires, crew, levels) for joint, crew in crews.items()}
+    place_names = [*(f"house{house + 1}" for house in range(houses)), "outside"]
+    fire_names = ["fire" + "-".join(map(str, row)) for row in fires.tolist()]
+    return assemble(
+        (sparse.kron(matrix, going_to(joint, places), format="csr") for joint, matrix in spread.items()),
+        [sparse.csr_array(sightings(fires, places))] * len(crews),
+        np.column_stack([np.repeat(matrix @ -fires.sum(axis=1), len(places)) for matrix in spread.values()]),
+        np.tile((places == houses).all(axis=1), len(fires)),
+        agents=agents,
+        states=["_".join(parts) for parts in product(fire_names, *[place_names] * agents)],
+        actions=[f"go-{name}" for name in place_names[:-1]],
+        observations=OBSERVATIONS,
+    )

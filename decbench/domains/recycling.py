@@ -1,0 +1,50 @@
+"""Recycling robots (Amato, Bernstein and Zilberstein, 2007).
+
+Each robot sees only its own battery. A small can takes one robot, and the big can takes both. A robot that searches on
+a low battery may run flat: it is carried back and charged, and the team collects nothing in that step.
+
+The public file lists the action names in the reverse of the order in which its numbers use them. The names here say
+what each index does.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+
+from decbench.domains.rules import Actions, attempt, independent, tabulate
+from decbench.model import DecPOMDP
+
+Batteries = tuple[str, ...]
+
+ACTIONS = ("recharge", "search-small", "search-big")
+LEVELS = ("high", "low")
+RUNS_LOW = {"recharge": 0.0, "search-small": 0.3, "search-big": 0.5}
+RUNS_FLAT = {"recharge": 0.0, "search-small": 0.2, "search-big": 0.3}
+SMALL_CAN = 2
+BIG_CAN = 5
+RESCUE = -10
+
+
+def next_battery(level: str, action: str) -> dict[str, float]:
+    if level == "low" and action != "recharge":
+        return attempt(RUNS_FLAT[action], "high", "low")
+    return attempt(RUNS_LOW[action], "low", "high")
+
+
+def transition(batteries: Batteries, actions: Actions) -> Iterator[tuple[Batteries, float]]:
+    return independent(*map(next_battery, batteries, actions))
+
+
+def observe(agent: int, batteries: Batteries, actions: Actions) -> dict[str, float]:
+    return {batteries[agent]: 1}
+
+
+def reward(batteries: Batteries, actions: Actions) -> float:
+    cans = SMALL_CAN * actions.count("search-small") + BIG_CAN * (actions.count("search-big") == 2)
+    risks = [RUNS_FLAT[action] for level, action in zip(batteries, actions, strict=True) if level == "low"]
+    return cans * math.prod(1 - risk for risk in risks) + RESCUE * sum(risks)
+
+
+def build() -> DecPOMDP:
+    states = {batteries: "_".join(batteries) for batteries in product(LEVELS, repeat=2)}
+    return tabulate(states, [("high", "high")], ACTIONS, LEVELS, transition, observe, reward)
