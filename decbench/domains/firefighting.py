@@ -23,6 +23,10 @@ GROWS_BY_ITSELF = 0.4
 FALLS_BESIDE_FIRE = 0.6
 FLAMES_AT_LEVEL = (0.2, 0.5, 0.8)  # The last also holds for any higher level, and the first for outside.
 
+# Two sizes (agents, houses, levels) have a public file, and each has a quirk. Other sizes keep to the rules.
+ROUNDED_TO_TWO_DECIMALS = (2, 3, 3)
+SECOND_AGENT_ENDS_ONE_PLACE_ON = (2, 4, 3)  # It fights the right fire, but then sees the next house, or none.
+
 
 def changes(fires: np.ndarray, crew: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
     """The level that each house may change to, and the chance that it does. `crew` counts the agents per house."""
@@ -55,9 +59,9 @@ def successors(fires: np.ndarray, crew: np.ndarray, levels: int) -> float:
     return float(np.sum(2.0 ** np.count_nonzero((chance > 0) & (chance < 1), axis=1)))
 
 
-def going_to(houses: tuple[int, ...], places: np.ndarray) -> sparse.csr_array:
-    """From one row of `places` to another: the agents always get to their houses."""
-    return sparse.kron(np.ones((len(places), 1)), sparse.csr_array([(places == houses).all(axis=1)]), format="csr")
+def going_to(arrival: tuple[int, ...], places: np.ndarray) -> sparse.csr_array:
+    """From one row of `places` to another: the agents get there from anywhere."""
+    return sparse.kron(np.ones((len(places), 1)), sparse.csr_array([(places == arrival).all(axis=1)]), format="csr")
 
 
 def sightings(fires: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -80,11 +84,18 @@ def build(agents: int, houses: int, levels: int) -> DecPOMDP:
     transition_entries = len(places) * sum(successors(fires, crew, levels) for crew in crews.values())
     check_size("firefighting", states, joint_actions, observation_entries + transition_entries)
 
+    # By the places in which a joint action leaves the agents.
     spread = {joint: fire_transition(fires, crew, levels) for joint, crew in crews.items()}
+    if (agents, houses, levels) == ROUNDED_TO_TWO_DECIMALS:
+        for matrix in spread.values():
+            matrix.data = matrix.data.round(2)
+    if (agents, houses, levels) == SECOND_AGENT_ENDS_ONE_PLACE_ON:
+        spread = {(first, second + 1): matrix for (first, second), matrix in spread.items()}
+
     place_names = [*(f"house{house + 1}" for house in range(houses)), "outside"]
     fire_names = ["fire" + "-".join(map(str, row)) for row in fires.tolist()]
     return assemble(
-        (sparse.kron(matrix, going_to(joint, places), format="csr") for joint, matrix in spread.items()),
+        (sparse.kron(matrix, going_to(arrival, places), format="csr") for arrival, matrix in spread.items()),
         [sparse.csr_array(sightings(fires, places))] * len(crews),
         np.column_stack([np.repeat(matrix @ -fires.sum(axis=1), len(places)) for matrix in spread.values()]),
         np.tile((places == houses).all(axis=1), len(fires)),

@@ -9,7 +9,7 @@ A ROW is a list of probabilities, or one integer for a certain choice. An agent 
 
 import json
 import logging
-import math
+import os
 from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
@@ -26,6 +26,7 @@ from decbench.text import read_text
 FORMAT = 1
 FILE_SIZE = limits.Limit("policy file size", "DECBENCH_MAX_POLICY_SIZE", 256 * 2**20, in_bytes=True)
 
+_COMMA_HINT = " Is there a decimal comma?"
 _PARTS = ("initial", "action", "transition")
 _NAME_KEYS = ("name", "action_names", "observation_names")
 
@@ -96,7 +97,7 @@ def _other_names(names: PolicyNames, model: DecPOMDP) -> bool:
 
 def _read(path: Path, model: DecPOMDP | None) -> tuple[Policy, PolicyNames | None]:
     path = Path(path)
-    if (path / "policy.json").is_file():
+    if os.path.isfile(path / "policy.json"):
         path = path / "policy.json"
     text = read_text(path, FILE_SIZE)
     try:
@@ -199,15 +200,16 @@ def _fill(array: np.ndarray, value: Any, where: str, axes: tuple[str, ...]) -> N
     elif array.ndim == 1 and not isinstance(value, list):
         raise InputError(f"{where} must be a list of probabilities or one integer, not {_shown(value)}.")
     elif len(_list(value, where, axes[0])) != len(array):
-        comma = " Is there a decimal comma?" if array.ndim == 1 and len(value) == 2 * len(array) else ""
+        comma = _COMMA_HINT if array.ndim == 1 and len(value) == 2 * len(array) else ""
         raise InputError(f"{where} has {len(value)} entries, but needs {len(array)}, one per {axes[0]}.{comma}")
     elif array.ndim > 1:
         for index, item in enumerate(value):
             _fill(array[index], item, f"{where}[{index}]", axes[1:])
     else:
         for index, entry in enumerate(value):
-            if type(entry) not in (int, float) or not math.isfinite(entry):
-                raise InputError(f"{where}[{index}] must be a probability, not {_shown(entry)}.")
+            if type(entry) not in (int, float) or not 0 <= entry < 2:
+                comma = _COMMA_HINT if type(entry) is int and entry > 1 else ""
+                raise InputError(f"{where}[{index}] must be a probability, not {_shown(entry)}.{comma}")
         array[:] = value
 
 
