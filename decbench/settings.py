@@ -73,7 +73,7 @@ class Settings(BaseModel):
     record_every: Count = Field(1, description="Record every N-th iteration in the trace.")
     threads: Count = Field(1, le=1024, description="Cores for one run: large sweeps and factorisations, or the search.")
     kumar_ratio: Real = Field(
-        1e-6, gt=0, lt=1, description="em-kumar stops when a term falls below this share of the likelihood so far."
+        1e-4, gt=0, lt=1, description="em-kumar stops when a term falls below this share of the likelihood so far."
     )
     max_nodes: Count | None = Field(None, description="solve returns at most this many nodes per agent.")
 

@@ -1,4 +1,4 @@
-"""The decorator that compiles and caches every kernel."""
+"""The decorators that compile and cache the kernels."""
 
 import hashlib
 import logging
@@ -10,11 +10,15 @@ from typing import Any, TypeVar, overload
 
 import numba
 from numba.core import event
+from numba.extending import overload as numba_overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Everything but the licence to assume that no value is NaN or infinite.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
+# Without Numba's runtime there is no reference counting, and code that would allocate does not compile.
+_INNER_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @overload
@@ -28,11 +32,40 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     # Numba's cache notices a change only in the function's own file. It names the cache after the function,
     # so a name that holds a hash of the whole folder lets kernels call each other across files.
     function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
-    options = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH, **options}
+    options = {**_OPTIONS, "no_cfunc_wrapper": True, **options}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder can hold the cache
         return numba.njit(**options)(function)
+
+
+def entry(function: Function) -> Function:
+    """A kernel that cannot allocate."""
+    return kernel(_nrt=False)(function)
+
+
+def inner(function: Function) -> Function:
+    """A function that only kernels call, and that cannot allocate. It is cached as part of its callers."""
+    return numba.njit(**_INNER_OPTIONS)(function)
+
+
+def inline(function: Function) -> Function:
+    """An `inner` function whose work is too short to pay for a call."""
+    return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
+
+
+def by_type(implementations: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
+    """A function for kernels that picks, as it compiles, the implementation for its first argument's named tuple."""
+
+    def dispatch(first: Any, *rest: Any) -> Any:
+        raise TypeError("Only compiled code can call this function.")
+
+    @numba_overload(dispatch, jit_options={"forceinline": True, **_INNER_OPTIONS}, strict=False)
+    def choose(first: Any, *rest: Any) -> Any:
+        implementation = implementations[first.instance_class]
+        return lambda first, *rest: implementation(first, *rest)
+
+    return dispatch
 
 
 @cache

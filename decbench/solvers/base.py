@@ -1,13 +1,25 @@
 """The interface of an algorithm. The runner does the timing, the true J and the files."""
 
+import time
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from decbench.model import DecPOMDP
 from decbench.policy import Policy
 from decbench.settings import Settings
+
+
+class Stretch(NamedTuple):
+    """Some consecutive updates: a row for each that is due in the trace, and for the last."""
+
+    iterations: list[int]
+    seconds: list[float]  # since the row before
+    sweeps: list[int]
+    policies: Sequence[Policy]
+    total_sweeps: int
 
 
 class Solver(ABC):
@@ -32,8 +44,12 @@ class Solver(ABC):
         """Whether Ctrl-C or the time limit has ended the run."""
         return bool(self.stop_flag[0])
 
+    @classmethod  # noqa: B027
+    def check(cls, model: DecPOMDP, policy: Policy, settings: Settings) -> None:
+        """Refuse, with an InputError, a run that cannot work. This is called before any run of a sweep starts."""
+
     def warm_up(self) -> None:  # noqa: B027
-        """Compile code, or refuse the problem with an InputError. This runs first, off the clock."""
+        """Compile code. This runs first, off the clock."""
 
     def setup(self) -> None:  # noqa: B027
         """Prepare for the first step. This counts as the solver's time."""
@@ -44,3 +60,29 @@ class Solver(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Release workers or files, however the run ended."""
+
+    def _advance(self, done: int, most: int) -> Stretch:
+        """Make at most `most` timed updates after the first `done`. The compiled solvers make many in one call."""
+        before = self.policy
+        began = time.perf_counter()
+        sweeps = self.step()
+        seconds = time.perf_counter() - began
+        after = self.policy
+        if not isinstance(after, Policy):
+            raise TypeError(f"step() must leave a decbench.Policy in self.policy, not a {type(after).__name__}")
+        if not isinstance(sweeps, int | np.integer | None):
+            raise TypeError(f"step() must return a whole number or None, not a {type(sweeps).__name__}")
+        after.check_fits(self.model)
+        if self.settings.tol and after is not before and _largest_move(before, after) <= self.settings.tol:
+            self.converged = True
+        return Stretch([done + 1], [seconds], [int(sweeps or 0)], [after], int(sweeps or 0))
+
+
+def _largest_move(before: Policy, after: Policy) -> float:
+    if before.nodes != after.nodes:
+        return np.inf
+    return max(
+        np.abs(getattr(old, part) - getattr(new, part)).max()
+        for old, new in zip(before.agents, after.agents, strict=True)
+        for part in ("initial", "action", "transition")
+    )

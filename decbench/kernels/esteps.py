@@ -1,0 +1,126 @@
+"""The paper's three E steps, and its Gauss-Seidel suggestion. Each leaves F and V in the chain and returns its sweeps."""
+
+from typing import NamedTuple
+
+from numpy import inf, ndarray
+
+from decbench.kernels import lu
+from decbench.kernels.chain import ChainArrays, propagate, sweep
+from decbench.kernels.jit import by_type, inline, inner
+from decbench.kernels.machine import is_set
+from decbench.kernels.simd import (
+    add_to,
+    as_columns,
+    as_rows,
+    column_sums,
+    fill4,
+    fill16,
+    larger,
+    largest,
+    load4,
+    load16,
+    row_sums,
+    store,
+    total,
+)
+from decbench.kernels.tiles import Tiles
+from decbench.kernels.vectors import copy, dot
+
+
+class ForwardBackward(NamedTuple):
+    t_max: int
+    kumar_ratio: float  # 0 turns the heuristic off
+    alpha: ndarray
+    beta: ndarray
+
+
+class BellmanOperators(NamedTuple):
+    threshold: float  # (1 - γ) ε / γ
+
+
+class GaussSeidel(NamedTuple):
+    threshold: float
+    first: ndarray  # the tiles by block column
+    row: ndarray
+    tile: ndarray
+
+
+@inner
+def forward_backward(step: ForwardBackward, chain: ChainArrays, cold: bool) -> int:
+    """Algorithm 1, EM: F = Σ γᵗα_t and V = Σ γᵗβ_t, up to T_max. Here alpha and beta carry the factor γᵗ."""
+    alpha, beta, next_alpha, next_beta = step.alpha, step.beta, chain.F_step, chain.V_step
+    for i in range(0, len(alpha), 4):
+        store(alpha, i, load4(chain.p0, i))
+        store(beta, i, load4(chain.r, i))
+    copy(alpha, chain.F)
+    copy(beta, chain.V)
+    likelihood = dot(alpha, chain.r)
+    for t in range(1, step.t_max + 1):
+        propagate(chain.form, chain.gamma, alpha, beta, next_alpha, next_beta)
+        alpha, beta, next_alpha, next_beta = next_alpha, next_beta, alpha, beta
+        for i in range(0, len(alpha), 4):
+            add_to(chain.F, i, load4(alpha, i))
+            add_to(chain.V, i, load4(beta, i))
+        if step.kumar_ratio > 0:
+            term = dot(alpha, chain.r)
+            if term < step.kumar_ratio * likelihood:
+                return t
+            likelihood += term
+        if is_set(chain.stop):
+            break
+    return step.t_max
+
+
+@inner
+def bellman_equations(step: lu.Factorisation, chain: ChainArrays, cold: bool) -> int:
+    """Algorithm 2, BEM: solve (I - γP)ᵀF = p0 and (I - γP)V = r with one factorisation."""
+    lu.factorise(step, chain.form, chain.stop)  # type: ignore[arg-type]
+    lu.solve_transposed(step, chain.p0, chain.F)
+    lu.solve(step, chain.r, chain.V)
+    return 0
+
+
+@inner
+def bellman_operators(step: BellmanOperators | GaussSeidel, chain: ChainArrays, cold: bool) -> int:
+    """Algorithm 3, MBEM: sweep from the last F and V until max(‖ΔF‖₁, ‖ΔV‖∞) < (1 - γ) ε / γ."""
+    if cold:
+        copy(chain.p0, chain.F)
+        copy(chain.r, chain.V)
+    sweeps, ceiling = 0, inf
+    while True:
+        moved, low, high = _sweep(step, chain)
+        sweeps += 1
+        change = max(moved, high, -low)
+        # Exact arithmetic keeps the change under this ceiling. It ends the loop where ε is below the rounding error.
+        ceiling = min(chain.gamma * ceiling, change / (1 - chain.gamma))
+        if min(change, ceiling) < step.threshold or is_set(chain.stop):
+            return sweeps
+
+
+@inline
+def _plain_sweep(step: BellmanOperators, chain: ChainArrays) -> tuple[float, float, float]:
+    return sweep(chain)
+
+
+@inline
+def _gauss_seidel_sweep(step: GaussSeidel, chain: ChainArrays) -> tuple[float, float, float]:
+    """A sweep in place, so that each state sees the new values of the states before it."""
+    form: Tiles = chain.form  # type: ignore[assignment]
+    F, V, moved, change = chain.F, chain.V, fill4(0.0), fill4(0.0)
+    for block in range(len(step.first) - 1):
+        arriving, ahead = fill16(0.0), fill16(0.0)
+        for t in range(step.first[block], step.first[block + 1]):
+            arriving += load16(form.tiles, step.tile[t]) * as_columns(load4(F, step.row[t]))
+        for t in range(form.first[block], form.first[block + 1]):
+            ahead += load16(form.tiles, form.tile[t]) * as_rows(load4(V, form.column[t]))
+        i = 4 * block
+        f, v = load4(chain.p0, i) + column_sums(arriving), load4(chain.r, i) + row_sums(ahead)
+        old_f, old_v = load4(F, i), load4(V, i)
+        moved += larger(f - old_f, old_f - f)
+        change = larger(change, larger(v - old_v, old_v - v))
+        store(F, i, f)
+        store(V, i, v)
+    return total(moved), 0.0, largest(change)
+
+
+_sweep = by_type({BellmanOperators: _plain_sweep, GaussSeidel: _gauss_seidel_sweep})
