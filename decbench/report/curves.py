@@ -22,29 +22,36 @@ def thinned(trace: Trace) -> Trace:
     return Trace(*(column[rows] for column in trace))
 
 
-def value_curve(xs: list[np.ndarray], values: list[np.ndarray], *, steps: bool, log: bool) -> Curve:
-    """J across seeds. A run that has ended keeps its last value, so every seed counts at every x.
+def time_curve(traces: list[Trace], search: bool) -> Curve | None:
+    """J against time, for a log axis, which has no place for time 0."""
+    times = [trace.time_s for trace in traces]
+    grid = _grid(times)
+    grid = grid[grid > 0]
+    if not grid.size:
+        return None
+    # A straight stretch between two distant rows bends on a log axis.
+    return _values(np.union1d(grid, np.geomspace(grid[0], grid[-1], 100)), times, traces, search)
 
-    With `steps` a value holds until the next row. A `log` axis has no place for x = 0.
-    """
-    grid = _grid(xs)
-    if log:
-        grid = grid[grid > 0]
-        if grid.size > 1:
-            # A straight stretch between two distant rows bends on a log axis.
-            grid = np.union1d(grid, np.geomspace(grid[0], grid[-1], 100))
-    if steps:
-        rows = [y[np.maximum(np.searchsorted(x, grid, side="right") - 1, 0)] for x, y in zip(xs, values, strict=True)]
-    else:
-        rows = [np.interp(grid, x, y) for x, y in zip(xs, values, strict=True)]
+
+def iteration_curve(traces: list[Trace], search: bool) -> Curve:
+    iterations = [trace.iteration for trace in traces]
+    return _values(_grid(iterations), iterations, traces, search)
+
+
+def _values(grid: np.ndarray, xs: list[np.ndarray], traces: list[Trace], search: bool) -> Curve:
+    """A run that has ended keeps its last J, so every seed counts everywhere. The search's J moves in steps."""
+    rows = [
+        trace.J[np.maximum(np.searchsorted(x, grid, side="right") - 1, 0)] if search else np.interp(grid, x, trace.J)
+        for x, trace in zip(xs, traces, strict=True)
+    ]
     return Curve(grid, np.median(rows, axis=0), np.min(rows, axis=0), np.max(rows, axis=0))
 
 
-def sweeps_curve(traces: list[Trace]) -> Curve | None:
+def sweeps_curve(traces: list[Trace], search: bool) -> Curve | None:
     """Sweeps across the seeds that are still running; None for an algorithm that makes none."""
     seeds = [(trace.iteration[trace.iteration > 0], trace.sweeps[trace.iteration > 0]) for trace in traces]
     seeds = [(x, sweeps) for x, sweeps in seeds if sweeps.any()]
-    if not seeds:
+    if search or not seeds:
         return None
     grid = _grid([x for x, _ in seeds])
     rows = [np.interp(grid, x, sweeps, right=np.nan) for x, sweeps in seeds]

@@ -12,7 +12,7 @@ from matplotlib.text import Text
 from decbench.domains import title
 from decbench.report.cases import Case, grouped, varying
 from decbench.report.names import shorten
-from decbench.report.panels import PANELS, Styles
+from decbench.report.panels import PANELS, Styles, draw_panel, is_search
 from decbench.report.style import PAGE_WIDTH, display_name, image_bytes, line_styles, paper_style
 from decbench.report.tables import SYMBOLS
 
@@ -23,7 +23,8 @@ _CASES_PER_PART = 12
 _MOST_PARTS = 3
 _MOST_CASES = _CASES_PER_PART * _MOST_PARTS
 _MOST_ALGOS = 12
-# In inches.
+# In inches; a panel's height by the number of columns.
+_PANEL_HEIGHTS = {1: 2.2, 2: 1.9, 3: 1.65, 4: 1.55}
 _LINE_HEIGHT = 0.17
 
 
@@ -32,7 +33,7 @@ def render_figures(cases: list[Case]) -> dict[str, bytes]:
     styles = line_styles(_algos(cases)[:_MOST_ALGOS])
     settings, shown = varying(cases), _shown(cases)
     size = _even_share(len(shown), _CASES_PER_PART)
-    images = {}
+    images: dict[str, bytes] = {}
     with paper_style():
         for part, first in enumerate(range(0, len(shown), size)):
             for name, panels in FIGURES.items():
@@ -63,27 +64,24 @@ def draw_figure(cases: list[Case], panels: list[str], styles: Styles, settings: 
     blocks = math.ceil(len(cases) / columns)
     width = PAGE_WIDTH if columns > 1 else PAGE_WIDTH / 2
     figure = Figure(layout="constrained")
-    legend_lines = _legend(figure, cases, styles, width)
-    panel_height = {1: 2.2, 2: 1.9, 3: 1.65, 4: 1.55}[columns]
-    heading_lines = 2 + bool(settings)
-    figure.set_size_inches(
-        width, blocks * depth * panel_height + (blocks * heading_lines + legend_lines) * _LINE_HEIGHT
-    )
+    seeds: set[tuple[str, int]] = set()
     grid = figure.add_gridspec(blocks * depth, columns)
     for index, case in enumerate(cases):
         block, place = divmod(index, columns)
         for level, name in enumerate(panels):
             row, column = (0, level) if lone else (block * depth + level, place)
             axes = figure.add_subplot(grid[row, column])
-            PANELS[name].draw(axes, case, styles)
-            axes.set_xlabel(PANELS[name].x_label)
+            seeds.update(draw_panel(axes, PANELS[name], case, styles).items())
             if lone or column == 0:
                 axes.set_ylabel(PANELS[name].y_label)
             if level == (len(panels) // 2 if lone else 0):
-                _heading(axes, case, settings, room=width / columns - 0.3)
+                _heading(axes, case, settings, room=0.76 * width / columns)
             if len(panels) > 1 and blocks == 1:
                 letter = f"({ascii_lowercase[row * columns + column]})"
                 axes.annotate(letter, (0, 1), (-9, 5), "axes fraction", "offset points", ha="right", weight="bold")
+    lines = blocks * (2 + bool(settings)) + _legend(figure, seeds, styles, width, "j_vs_iteration" in panels)
+    figure.set_size_inches(width, blocks * depth * _PANEL_HEIGHTS[columns] + lines * _LINE_HEIGHT)
+    figure.align_ylabels()
     # Lay out once, for both formats.
     figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
     figure.set_layout_engine("none")
@@ -102,7 +100,7 @@ def _heading(axes: Axes, case: Case, settings: list[str], room: float) -> None:
             line.set_parse_math(is_math)
             _fit(line, room)
             height += 11
-    name = axes.set_title(shorten(title(case.problem), int(22 * room)), pad=height + 1, weight="bold", parse_math=False)
+    name = axes.set_title(shorten(title(case.problem), int(20 * room)), pad=height + 1, weight="bold", parse_math=False)
     _fit(name, room)
 
 
@@ -117,20 +115,21 @@ def _is_counts(size: str) -> bool:
     return size.replace(",", "").isdecimal() and len(size) < 40
 
 
-def _legend(figure: Figure, cases: list[Case], styles: Styles, width: float) -> int:
-    """Add the legend above the panels, and return its height in lines."""
-    seeds = {algo: [len(case.outcomes.get(algo, [])) for case in cases] for algo in styles}
-    drawn = [algo for algo in styles if any(seeds[algo])]
+def _legend(figure: Figure, seeds: set[tuple[str, int]], styles: Styles, width: float, by_iteration: bool) -> int:
+    """Add the legend above the panels, and return its height in lines. `seeds` pairs curves with seed counts."""
+    drawn = [algo for algo in styles if algo in dict(seeds)]
     if not drawn:
         return 0
-    labels = [shorten(display_name(algo), 40) for algo in drawn]
-    per_line = _even_share(len(drawn), max(1, int(width / (0.7 + 0.075 * max(map(len, labels))))))
+    labels = [
+        shorten(display_name(algo), 40) + " (k = attempts)" * (by_iteration and is_search(algo)) for algo in drawn
+    ]
+    per_line = _even_share(len(drawn), max(1, int(width / (0.7 + 0.065 * max(map(len, labels))))))
     handles = [Line2D([], [], **styles[algo]) for algo in drawn]
     legend = figure.legend(handles, ["-"] * len(drawn), loc="outside upper center", ncols=per_line, borderpad=0)
     # Set afterwards, as Matplotlib may drop a label that starts with an underscore.
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
-    counts = sorted({count for algo in drawn for count in seeds[algo] if count})
+    counts = sorted({count for _, count in seeds})
     if counts[-1] > 1:
         number = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]
         figure.supxlabel(f"Lines: median of {number} seeds. Bands: worst to best seed.", size=8, color="0.3")

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from decbench.report.cases import Case
-from decbench.report.curves import Curve, sweeps_curve, value_curve
+from decbench.report.curves import Curve, iteration_curve, sweeps_curve, time_curve
 from decbench.report.runs import Trace
 
 Styles = dict[str, dict[str, Any]]
@@ -20,19 +20,35 @@ _SWEEP_SYMBOLS = {"em": r"$T_{\max}$", "mbem": r"$L_{\max}$"}
 
 
 class Panel(NamedTuple):
-    draw: Callable[[Axes, Case, Styles], None]
+    """`curve` takes an algorithm's traces and whether it is the search. `empty` is shown if there is no curve."""
+
+    curve: Callable[[list[Trace], bool], Curve | None]
+    draw: Callable[[Axes, dict[str, Curve], Styles], None]
     x_label: str
     y_label: str
+    empty: str
 
 
-def _j_vs_time(axes: Axes, case: Case, styles: Styles) -> None:
-    curves = {
-        algo: value_curve([t.time_s for t in traces], [t.J for t in traces], steps=_is_search(algo), log=True)
-        for algo, traces in _traces(case, styles).items()
-    }
-    curves = {algo: curve for algo, curve in curves.items() if curve.x.size}
-    if not curves:
-        return _say(axes, "no timed iterations")
+def draw_panel(axes: Axes, panel: Panel, case: Case, styles: Styles) -> dict[str, int]:
+    """Draw the algorithms that have a style. Return the number of seeds behind each curve."""
+    traces = {algo: [outcome.trace for outcome in case.outcomes.get(algo, []) if outcome.trace] for algo in styles}
+    curves = {algo: curve for algo, seeds in traces.items() if seeds and (curve := panel.curve(seeds, is_search(algo)))}
+    if curves:
+        panel.draw(axes, curves, styles)
+    else:
+        axes.set(xticks=[], yticks=[])
+        text = panel.empty if any(traces.values()) else "no results"
+        axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color="0.4", style="italic")
+    axes.set_xlabel(panel.x_label)
+    return {algo: len(traces[algo]) for algo in curves}
+
+
+def is_search(algo: str) -> bool:
+    """The search's trace is the best value so far against attempts, and it has no E step."""
+    return bool(re.match(r"solve($|[ (\[])", algo))
+
+
+def _j_vs_time(axes: Axes, curves: dict[str, Curve], styles: Styles) -> None:
     axes.set_xscale("log")
     _plot(axes, curves, styles)
     low, high = axes.get_xlim()
@@ -43,63 +59,41 @@ def _j_vs_time(axes: Axes, case: Case, styles: Styles) -> None:
     _value_axis(axes)
 
 
-def _j_vs_iteration(axes: Axes, case: Case, styles: Styles) -> None:
-    curves = {
-        algo: value_curve([t.iteration for t in traces], [t.J for t in traces], steps=_is_search(algo), log=False)
-        for algo, traces in _traces(case, styles).items()
-    }
-    if not curves:
-        return _say(axes, "no results")
+def _j_vs_iteration(axes: Axes, curves: dict[str, Curve], styles: Styles) -> None:
     _iteration_axis(axes, curves)
     _plot(axes, curves, styles)
     _value_axis(axes)
 
 
-def _sweeps(axes: Axes, case: Case, styles: Styles) -> None:
-    curves = {
-        algo: curve
-        for algo, traces in _traces(case, styles).items()
-        if not _is_search(algo) and (curve := sweeps_curve(traces))
-    }
-    if not curves:
-        return _say(axes, "no sweeps")
+def _sweeps(axes: Axes, curves: dict[str, Curve], styles: Styles) -> None:
     _iteration_axis(axes, curves)
+    top = max(12, 4 * max(curve.high.max() for curve in curves.values()))
     if min(curve.low.min() for curve in curves.values()) < 1:
-        axes.set_yscale("symlog", linthresh=1, linscale=0.4)
-        bottom = -0.3
+        axes.set_yscale("symlog", linthresh=1, linscale=0.5)
+        axes.set_ylim(-0.3, top)
     else:
         axes.set_yscale("log")
-        bottom = 0.7
-    axes.set_ylim(bottom, max(12, 4 * max(curve.high.max() for curve in curves.values())))
+        axes.set_ylim(0.7, top)
     axes.yaxis.set_minor_locator(NullLocator())
     axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     _plot(axes, curves, styles)
-    for algo in sorted(curves.keys() & _SWEEP_SYMBOLS.keys()):
-        x, y = curves[algo].x, curves[algo].median
-        above_the_end = (x[-1], y[x >= 0.8 * x[-1]].max())
-        axes.annotate(_SWEEP_SYMBOLS[algo], above_the_end, xytext=(0, 5), textcoords="offset points", ha="right")
+    ends = {algo: curve.median[curve.x >= 0.8 * curve.x[-1]].max() for algo, curve in curves.items()}
+    for algo, symbol in _SWEEP_SYMBOLS.items():
+        # Only where no other curve runs through the label.
+        if algo in ends and not any(ends[algo] < other < 4 * ends[algo] for other in ends.values()):
+            axes.annotate(symbol, (curves[algo].x[-1], ends[algo]), (0, 5), textcoords="offset points", ha="right")
 
 
 PANELS = {
-    "j_vs_time": Panel(_j_vs_time, "time (s)", "expected return $J$"),
-    "j_vs_iteration": Panel(_j_vs_iteration, "iteration $k$", "expected return $J$"),
-    "sweeps": Panel(_sweeps, "iteration $k$", "sweeps per E step"),
+    "j_vs_time": Panel(time_curve, _j_vs_time, "time (s)", "expected return $J$", "no timed iterations"),
+    "j_vs_iteration": Panel(iteration_curve, _j_vs_iteration, "iteration $k$", "expected return $J$", "no iterations"),
+    "sweeps": Panel(sweeps_curve, _sweeps, "iteration $k$", "sweeps per E step", "no sweeps"),
 }
-
-
-def _is_search(algo: str) -> bool:
-    """The search's trace is the best value so far against attempts, and it has no E step."""
-    return bool(re.match(r"solve($| )", algo))
-
-
-def _traces(case: Case, styles: Styles) -> dict[str, list[Trace]]:
-    traces = {algo: [outcome.trace for outcome in case.outcomes.get(algo, []) if outcome.trace] for algo in styles}
-    return {algo: seeds for algo, seeds in traces.items() if seeds}
 
 
 def _plot(axes: Axes, curves: dict[str, Curve], styles: Styles) -> None:
     for index, (algo, curve) in enumerate(curves.items()):
-        steps = _is_search(algo)
+        steps = is_search(algo)
         if (curve.low < curve.high).any():
             axes.fill_between(
                 curve.x,
@@ -110,20 +104,21 @@ def _plot(axes: Axes, curves: dict[str, Curve], styles: Styles) -> None:
                 alpha=0.08 if styles[algo]["color"] == "#000000" else 0.16,
                 linewidth=0,
             )
-        marked = _marked_points(axes, curve.x, (index + 0.5) / len(curves))
-        axes.plot(
-            curve.x, curve.median, drawstyle="steps-post" if steps else "default", **styles[algo] | {"marker": ""}
-        )
+        marked = _marked_points(axes, curve, (index + 0.5) / len(curves))
+        (line,) = axes.plot(curve.x, curve.median, drawstyle="steps-post" if steps else "default", **styles[algo])
+        line.set_marker("")
         # Markers go above all the lines.
-        axes.plot(curve.x[marked], curve.median[marked], **styles[algo] | {"linestyle": "", "zorder": 4})
+        (markers,) = axes.plot(curve.x[marked], curve.median[marked], **styles[algo])
+        markers.set(linestyle="", zorder=4)
 
 
-def _marked_points(axes: Axes, x: np.ndarray, phase: float) -> np.ndarray:
-    """A few points spread evenly along the axis. Each curve has its own phase, so that no marker hides another."""
-    position = axes.xaxis.get_transform().transform(x).ravel()
-    shares = (np.arange(_MARKERS_PER_CURVE) + phase) / _MARKERS_PER_CURVE
-    wanted = position[0] + shares * (position[-1] - position[0])
-    return np.unique(np.abs(position - wanted[:, None]).argmin(axis=1))
+def _marked_points(axes: Axes, curve: Curve, phase: float) -> np.ndarray:
+    """A few points spread evenly along the curve. Each curve has its own phase, so that no marker hides another."""
+    across = axes.xaxis.get_transform().transform(curve.x).ravel()
+    upwards = np.maximum.accumulate(curve.median)
+    progress = sum((part - part[0]) / (np.ptp(part) or 1) for part in (across, upwards))
+    wanted = np.max(progress) * (np.arange(_MARKERS_PER_CURVE) + phase) / _MARKERS_PER_CURVE
+    return np.unique(np.abs(progress - wanted[:, None]).argmin(axis=1))
 
 
 def _iteration_axis(axes: Axes, curves: dict[str, Curve]) -> None:
@@ -146,8 +141,3 @@ def _value_axis(axes: Axes) -> None:
     # Rounding noise in a constant J must not fill the panel.
     if high - low < (least := 1e-4 * abs(high)):
         axes.set_ylim(low - least, high + least)
-
-
-def _say(axes: Axes, text: str) -> None:
-    axes.set(xticks=[], yticks=[])
-    axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color="0.4", style="italic")

@@ -36,7 +36,6 @@ class Sheet:
                     na_values=[""],
                     skip_blank_lines=False,
                     skipinitialspace=True,
-                    float_precision="round_trip",
                     low_memory=False,
                 )
         except (ValueError, pd.errors.ParserWarning) as error:

@@ -31,7 +31,7 @@ _RC = {
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "axes.formatter.use_mathtext": True,
+    "axes.ymargin": 0.07,
     "axes.formatter.limits": (-4, 6),
     "grid.color": "0.9",
     "grid.linewidth": 0.5,

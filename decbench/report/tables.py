@@ -94,7 +94,7 @@ def for_terminal(cases: list[Case]) -> tuple[list[str], list[list[str]]]:
         short.get(header, header): [names.shorten(cell, 24) for cell in cells]
         for header, cells, _ in columns(cases, terminal=True)
     }
-    for lesser in ("iterations", "time/s", "target", "seeds"):
+    for lesser in ("iterations", "seeds", "target", "time/s"):
         if sum(max(map(len, [header, *cells])) + 3 for header, cells in table.items()) - 3 > _TERMINAL_WIDTH:
             table.pop(lesser, None)
     rows = [list(row) for row in zip(*table.values(), strict=True)]

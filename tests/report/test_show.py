@@ -1,0 +1,113 @@
+import json
+import re
+import shutil
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+from decbench.policy import Controller
+from decbench.report.controllers import AgentView, controller_table
+from decbench.report.graph import dot_text
+from tests.report.folders import HOSTILE
+
+needs_graphviz = pytest.mark.skipif(not shutil.which("dot"), reason="Graphviz is not on the PATH")
+
+AGENT = {"initial": 1, "action": [[0.25, 0.749, 0.001], 0], "transition": [[1, 1], [[0.4, 0.6], 1]]}
+NAMES = {"name": "left", "action_names": ["wait", "push", "rare"], "observation_names": ["dark", "light"]}
+
+
+@pytest.fixture
+def write(tmp_path):
+    return lambda *agents: (tmp_path / "policy.json").write_text(json.dumps({"format": 1, "agents": agents}))
+
+
+def ring(nodes):
+    """Starts in the last node and counts down."""
+    return {"initial": nodes - 1, "action": [0] * nodes, "transition": [[(z - 1) % nodes] for z in range(nodes)]}
+
+
+def words(svg):
+    return [text.text for text in ElementTree.parse(svg).iterfind(".//{*}text")]
+
+
+def test_the_table_and_the_graph_say_what_the_policy_does(cli, write, tmp_path):
+    write(AGENT | NAMES)
+    lines = cli("show", "policy.json").stdout.splitlines()
+    assert lines[0] == "Agent left: 2 nodes, starting in 1"
+    assert [re.split(r"\s{2,}", line.strip()) for line in lines[3:7]] == [
+        ["0", "push (0.75)", "(any)", "-> 1"],
+        ["wait (0.25)"],
+        ["1", "wait", "dark", "-> 1 (0.60), 0 (0.40)"],
+        ["light", "-> 1"],
+    ]
+    assert re.findall(r'a0_(\w+) -> a0_(\w+) \[label="(.*)"', (tmp_path / "policy.dot").read_text()) == [
+        ("start", "1", ""),
+        ("0", "1", "(any)"),
+        ("1", "0", "dark (0.40)"),
+        ("1", "1", r"dark (0.60)\nlight"),
+    ]
+    assert "rare (0.001)" in cli("show", ".", "--all", "--out", "all.dot").stdout
+
+
+def test_names_come_from_the_problem_or_else_are_numbers(cli, write):
+    write(AGENT, AGENT)
+    assert "open-left (0.75)" in cli("show", "policy.json", "--problem", "tiger").stdout
+    result = cli("show", "policy.json")
+    assert "1 (0.75)" in result.stdout and "--problem" in result.stderr
+
+
+@needs_graphviz
+def test_names_stay_text_in_the_picture(cli, write, tmp_path):
+    actions = [HOSTILE[0], HOSTILE[1], "&lt;\\"]
+    write(AGENT | {"name": '"]; x -> y', "action_names": actions, "observation_names": ["\x1b[2J", HOSTILE[3]]})
+    result = cli("show", "policy.json", "--all", "--out", "graphs")
+    assert "\x1b" not in result.stdout and HOSTILE[1] in result.stdout
+    expected = {'Agent "]; x -> y: 2 nodes', HOSTILE[0], f"{HOSTILE[1]} (0.749)", "&lt;\\ (0.001)", HOSTILE[3]}
+    assert expected <= set(words(tmp_path / "graphs/policy.svg"))
+
+
+@needs_graphviz
+def test_a_large_controller_is_cut_near_its_start_but_whole_in_the_dot_file(cli, write, tmp_path):
+    write(ring(400))
+    stdout = cli("show", "policy.json").stdout
+    assert re.findall(r"^ *(\d+) ", stdout, re.MULTILINE) == [str(node) for node in range(370, 400)]
+    assert "--all" in stdout
+    drawn = words(tmp_path / "policy.svg")
+    assert sum(word.startswith("node") for word in drawn) == 30 and "to node 369" in drawn
+    assert (tmp_path / "policy.dot").read_text().count("->") == 401
+
+
+def test_a_dense_controller_shows_what_is_left_out_and_few_arrows():
+    view = AgentView("0", Controller(np.full(100, 0.01), np.ones((100, 1)), np.full((100, 1, 100), 0.01)), ["a"], ["y"])
+    assert controller_table(view)[1][0][3].endswith("4 (0.01), others (0.95)")
+    assert dot_text([view], legible=True).count("->") <= 85
+
+
+@needs_graphviz
+def test_a_png_comes_with_its_dot_file(cli, write, tmp_path):
+    write(AGENT)
+    assert "Wrote graph.dot and graph.png" in cli("show", "policy.json", "--out", "graph.png").stdout
+    assert (tmp_path / "graph.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_without_graphviz_there_is_the_dot_file_and_a_note(cli, write, tmp_path, monkeypatch):
+    write(AGENT)
+    monkeypatch.setenv("PATH", "")
+    result = cli("show", "policy.json")
+    assert result.exit_code == 0 and "Graphviz" in result.stderr
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["policy.dot", "policy.json"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--out", "policy.json"], "must be a folder or end in .dot"),
+        (["--out", "policy.json/graph.svg"], "Cannot write"),
+        (["--problem", "broadcast"], "another problem"),
+    ],
+)
+def test_bad_arguments_are_refused(cli, write, arguments, message):
+    write(AGENT, AGENT)
+    result = cli("show", "policy.json", *arguments)
+    assert result.exit_code == 2 and message in result.stderr

@@ -1,0 +1,142 @@
+import csv
+import io
+import math
+
+import pytest
+
+from decbench.report import summary_table, tables
+from decbench.report.cases import read_cases
+from decbench.report.runs import read_runs
+from decbench.report.summary import summarise
+from decbench.report.timings import timing_notice
+from tests.report.folders import Fake, write_folder
+
+
+@pytest.fixture
+def rows(tmp_path):
+    return lambda *runs: {row.algo: row for row in summarise(read_cases(write_folder(tmp_path, runs)))}
+
+
+def test_the_target_is_95_percent_of_the_lowest_climb(rows):
+    found = rows(Fake("em", (-100, -50, -10, -4, 0), pace=10), Fake("mbem", (-100, -60, -24, -20), pace=2))
+    assert found["em"].target == found["mbem"].target == -24
+    assert (found["em"].time_to_target_s, found["mbem"].time_to_target_s) == (20, 4)
+    assert (found["em"].speedup_over_em, found["mbem"].speedup_over_em) == (1, 5)
+
+
+def test_each_seed_has_its_own_target_and_the_speedup_is_the_median_ratio(rows):
+    seeds = [((0, 10), 8, 1), ((0, 1, 600), 9, 3), ((0, 1, 2, 200), 4, 2)]
+    runs = [
+        Fake(algo, J, pace, seed)
+        for seed, (J, *paces) in enumerate(seeds)
+        for algo, pace in zip(("em", "bem"), paces, strict=True)
+    ]
+    bem = rows(*runs)["bem"]
+    assert (bem.seeds, bem.reached, bem.J, bem.J_min, bem.J_max, bem.J_mean) == (3, 3, 200, 10, 600, 270)
+    assert bem.J_std == pytest.approx(math.sqrt((260**2 + 330**2 + 70**2) / 2))
+    assert (bem.target, bem.time_to_target_s, bem.speedup_over_em) == (190, 6, 3)
+
+
+@pytest.mark.parametrize("weak", [(0, 1, 2), (0, 0, 0), (0, -5)])
+def test_a_weak_algorithm_misses_the_target_and_does_not_lower_it(rows, weak):
+    found = rows(Fake("em"), Fake("mine", weak))
+    assert (found["em"].target, found["em"].time_to_target_s) == (95, 3)
+    assert (found["mine"].reached, found["mine"].time_to_target_s, found["mine"].speedup_over_em) == (0, math.inf, 0)
+
+
+def test_a_far_better_algorithm_does_not_put_the_target_beyond_em(rows):
+    assert rows(Fake("em"), Fake("solve", (0, 900), pace=0.5))["solve"].speedup_over_em == 6
+
+
+def test_missing_the_target_on_most_seeds_leaves_no_median_time(rows):
+    mine = [Fake("mine", J, seed=seed) for seed, J in enumerate([(0, 100), (0, 1), (0, 1)])]
+    found = rows(*(Fake("em", seed=seed) for seed in range(3)), *mine)["mine"]
+    assert (found.reached, found.time_to_target_s) == (1, math.inf)
+
+
+@pytest.mark.parametrize("J", [(5,), (5, 5, 5 + 1e-9)])
+def test_without_a_climb_there_is_no_target(rows, J):
+    found = rows(Fake("em", J))["em"]
+    assert math.isnan(found.target) and math.isnan(found.speedup_over_em)
+
+
+def test_without_em_there_is_no_speedup(tmp_path):
+    header, table = summary_table(write_folder(tmp_path, [Fake("mbem")]))
+    assert header == ["problem", "algo", "J", "iterations", "time/s", "target", "to target/s"]
+    assert table == [["broadcast", "mbem", "100.00", "4", "4.00", "95.000", "3.00"]]
+
+
+def test_failed_and_interrupted_runs_stay_out_of_the_medians(rows):
+    found = rows(
+        Fake("em"),
+        Fake("em", (0, 1), seed=1, status="interrupted"),
+        Fake("em", (0, 2), seed=2, status="failed"),
+        Fake("bem", (), status="failed"),
+        Fake("mbem", (0, 70), status="interrupted"),
+    )
+    assert [(row.seeds, row.left_out) for row in found.values()] == [(1, 2), (0, 1), (1, 0)]
+    assert (found["em"].J_min, found["mbem"].J) == (100, 70)
+
+
+def test_the_settings_of_a_grid_are_never_pooled(tmp_path):
+    runs = [Fake(), Fake(gamma=0.9), Fake(epsilon=1e-5), Fake(nodes="2,3"), Fake(nodes="2,2", seed=1)]
+    header, table = summary_table(write_folder(tmp_path, runs))
+    assert header[:4] == ["problem", "gamma", "epsilon", "nodes"]
+    assert [row[1:4] for row in table] == [
+        ["0.99", "0.1", "2"],
+        ["0.9", "0.1", "2"],
+        ["0.99", "1e-05", "2"],
+        ["0.99", "0.1", "2,3"],
+    ]
+    assert [row.seeds for row in summarise(read_cases(tmp_path))] == [2, 1, 1, 1]
+
+
+def test_the_terminal_table_is_short_and_narrow(tmp_path):
+    runs = [Fake(problem="long name " * 20, epsilon=1 / 2**k, seed=seed) for k in range(45) for seed in (0, 1)]
+    header, table = summary_table(write_folder(tmp_path, runs))
+    assert len(table) == 40 and table[-1][0] == "(6 more rows)"
+    assert sum(max(map(len, column)) + 3 for column in zip(header, *table, strict=True)) <= 110
+
+
+def test_csv_markdown_and_latex_hold_the_same_numbers(tmp_path):
+    cases = read_cases(write_folder(tmp_path, [Fake("em", (-30, -10), 3), Fake("mbem", (-30, -10), 0.25)]))
+    row = list(csv.DictReader(io.StringIO(tables.as_csv(cases))))[1]
+    assert [row[name] for name in ("J", "J_std", "target", "speedup_over_em")] == ["-10", "", "-11", "12"]
+    cells = [cell.strip() for cell in tables.as_markdown(cases, "").splitlines()[3].split("|")[1:-1]]
+    assert cells == ["Broadcast", "mbem", "-10.000", "1", "0.250", "-11.000", "0.250", "12.0x"]
+    assert r"Broadcast & mbem & $-$10.000 & 1 & 0.250 & $-$11.000 & 0.250 & 12.0$\times$ \\" in tables.as_latex(
+        cases, ""
+    )
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [
+        (0, "0.00"),
+        (999.96, "1000"),
+        (0.00012345, "0.000123"),
+        (-1.5e-9, "-1.50e-09"),
+        (2e12, "2.00e+12"),
+        (math.inf, "-"),
+    ],
+)
+def test_significant_digits(value, text):
+    assert tables.significant(value, 3) == text
+
+
+@pytest.mark.parametrize(
+    ("other", "reason"),
+    [
+        ({"host": "beta"}, "2 hosts (alpha, beta)"),
+        ({"cpu": "Chip 2"}, "2 CPUs"),
+        ({"threads": 4}, "2 thread counts (1, 4)"),
+        ({"concurrent": 3}, "up to 3 runs shared a host"),
+        ({"record": {"versions": {"decbench": "0.2.0"}}}, "2 versions"),
+    ],
+)
+def test_the_notice_names_why_timings_differ(tmp_path, other, reason):
+    assert reason in timing_notice(read_runs(write_folder(tmp_path, [Fake(), Fake("mbem", **other)])))
+
+
+def test_runs_alone_on_one_machine_get_no_notice(tmp_path):
+    assert timing_notice(read_runs(write_folder(tmp_path, [Fake(), Fake("mbem")]))) == ""
