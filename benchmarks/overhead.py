@@ -1,0 +1,44 @@
+"""The runner's own cost per run, which must not grow with the size of the sweep.
+
+python -m benchmarks.overhead
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from decbench.cli.console import print_table
+from decbench.experiments.compare import compare
+
+SIZES = (10, 100, 1000)
+# How much dearer a run may be in the largest sweep than in the one before it.
+MOST_GROWTH = 1.5
+
+
+def milliseconds_per_run(runs: int, jobs: int | None, folder: Path) -> float:
+    """The wall time of a sweep of five-iteration runs. The report is not included."""
+    began = time.perf_counter()
+    done = compare(["broadcast"], {"algo": "mbem", "seed": range(runs), "iterations": 5}, out=folder, jobs=jobs)
+    elapsed = time.perf_counter() - began
+    assert [row["status"] for row in done.rows] == ["iteration limit"] * runs
+    return 1000 * elapsed / runs
+
+
+def main() -> None:
+    costs: dict[str, list[float]] = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        milliseconds_per_run(1, None, Path(scratch, "warm-up"))
+        for mode, jobs in (("in process", None), ("--jobs 1", 1), ("--jobs 2", 2)):
+            costs[mode] = [milliseconds_per_run(runs, jobs, Path(scratch, f"{jobs}-{runs}")) for runs in SIZES]
+        costs["resuming"] = [milliseconds_per_run(runs, 1, Path(scratch, f"1-{runs}")) for runs in SIZES]
+    print_table(
+        ["ms per run", *(f"{runs:,} runs" for runs in SIZES)],
+        [[mode, *(f"{cost:.2f}" for cost in row)] for mode, row in costs.items()],
+    )
+    if growing := [mode for mode, row in costs.items() if row[-1] > MOST_GROWTH * row[-2]]:
+        sys.exit(f"The cost per run grows with the sweep: {', '.join(growing)}")
+
+
+if __name__ == "__main__":
+    main()

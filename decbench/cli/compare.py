@@ -1,0 +1,112 @@
+"""decbench compare"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from decbench.cli.console import complain, print_json, print_table, progress_bar, say
+from decbench.cli.options import json_option, out_option, setting_options
+from decbench.settings import Settings
+
+_REPEATABLE = ("algo", "gamma", "epsilon", "nodes", "seed")
+
+
+@click.command("compare")
+@click.argument("problems", metavar="[PROBLEM]...", nargs=-1)
+@click.option("--all", "everything", is_flag=True, help="Run every problem of the config.")
+@click.option("--config", metavar="FILE", help="A YAML file, or paper, quick, suite, xbem or sweep. Default: paper.")
+@out_option
+@click.option("--force", is_flag=True, help="Do finished runs again.")
+@click.option("--jobs", metavar="N", type=click.IntRange(1, 1024), help="Do N runs at once. Default: 1.")
+@click.option("--scheduler", metavar="ADDRESS", help="Do the runs on the Dask cluster of this scheduler.")
+@click.option("--dry-run", is_flag=True, help="List the runs, and write nothing.")
+@setting_options(*Settings.model_fields)
+@json_option
+def command(
+    problems: tuple[str, ...],
+    everything: bool,
+    config: str | None,
+    out: Path | None,
+    force: bool,
+    jobs: int | None,
+    scheduler: str | None,
+    dry_run: bool,
+    as_json: bool,
+    **values: Any,
+) -> None:
+    """Run several algorithms from the same start policies, and compare them.
+
+    Writes a folder per run, summary.csv, figures and report.html. The same command again keeps the finished runs and
+    does the rest. Flags beat the config; repeat --algo, --gamma, --epsilon, --nodes or --seed for several values.
+    """
+    if everything and problems:
+        raise click.UsageError("Give --all or some problems, not both.")
+    if not (everything or problems or config):
+        raise click.UsageError("Name some problems, or give --all or --config.")
+    values |= {key: list(values[key]) for key in _REPEATABLE}
+    values["algo"] = [name for text in values["algo"] for name in ([text] if ":" in text else text.split(","))]
+    if dry_run:
+        _list_runs(problems, values, config, out, force, as_json)
+        return
+
+    from decbench.experiments.compare import compare
+
+    with progress_bar("compare") as update:
+        # Even one run at a time goes to a worker process, so that the sweep outlives a crash.
+        jobs = jobs or (1 if scheduler is None else None)
+        done = compare(
+            problems, values, config=config, out=out, force=force, jobs=jobs, scheduler=scheduler, display=update
+        )
+    failed = sum(row["status"] == "failed" for row in done.rows)
+    if not done.interrupted:
+        from decbench import report
+
+        report.write_report(done.folder)
+        if not as_json:
+            print_table(*report.summary_table(done.folder))
+            say(f"Results are in {done.folder}: open report.html, or see summary.csv and figures/.")
+    if as_json:
+        print_json({"path": str(done.folder), "J": [row["J"] for row in done.rows], "runs": done.rows})
+    if done.interrupted:
+        complain(f"Interrupted. {done.folder} holds {len(done.rows)} run(s) so far; the same command resumes.")
+        sys.exit(130)
+    if failed:
+        complain(f"{failed} of {len(done.rows)} run(s) failed. The reasons are in summary.csv and the report.")
+        sys.exit(1)
+
+
+for _option in command.params:
+    if _option.name in _REPEATABLE:
+        _option.multiple = True
+
+
+def _list_runs(
+    problems: tuple[str, ...], values: dict[str, Any], config: str | None, out: Path | None, force: bool, as_json: bool
+) -> None:
+    from decbench.experiments.compare import prepare
+    from decbench.experiments.folders import finished_record
+    from decbench.experiments.plan import nodes_text
+    from decbench.experiments.sweep import run_path
+
+    folder, runs = prepare(problems, values, config, out)
+    rows = [
+        {
+            "problem": run.problem,
+            "algo": run.algo,
+            "gamma": run.task.settings.gamma,
+            "epsilon": run.task.settings.epsilon,
+            "nodes": nodes_text(run.task.settings.nodes),
+            "seed": run.task.settings.seed,
+            "iterations": run.task.settings.iterations,
+            "time_limit": run.task.settings.time_limit,
+            "state": "finished" if not force and finished_record(folder / run_path(run.task), run.task) else "to do",
+        }
+        for run in runs
+    ]
+    if as_json:
+        print_json({"path": str(folder), "runs": rows})
+        return
+    print_table(list(rows[0]), [["-" if cell is None else cell for cell in row.values()] for row in rows])
+    say(f"{len(rows)} run(s), {sum(row['state'] == 'to do' for row in rows)} to do, in {folder}")

@@ -1,0 +1,99 @@
+"""decbench run"""
+
+import sys
+from collections.abc import Mapping
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from decbench.cli.console import complain, print_json, print_table, progress_bar, say
+from decbench.cli.options import json_option, out_option, setting_options
+from decbench.errors import InputError
+from decbench.settings import Settings
+
+if TYPE_CHECKING:
+    from decbench.solvers.result import Progress
+
+force_option = click.option("--force", is_flag=True, help="Overwrite another run's results in --out.")
+
+
+@click.command("run")
+@click.argument("problem")
+@setting_options(*Settings.model_fields)
+@click.option("--config", metavar="FILE", help="Take settings from a YAML file or a shipped config. Flags beat it.")
+@out_option
+@force_option
+@json_option
+def command(problem: str, config: str | None, out: Path | None, force: bool, as_json: bool, **values: Any) -> None:
+    """Run one algorithm on one problem.
+
+    Writes trace.csv, policy.json and run.json. Ctrl-C keeps the trace and the policy so far.
+    """
+    execute(problem, values, config=config, out=out, as_json=as_json, force=force)
+
+
+def execute(
+    problem: str,
+    values: Mapping[str, Any],
+    *,
+    config: str | Path | None,
+    out: Path | None,
+    as_json: bool,
+    force: bool = False,
+) -> None:
+    """Do one run, print its result, and exit with 1 if it failed or 130 if it was interrupted."""
+    from decbench.experiments.config import Config, find_config, read_config
+    from decbench.experiments.plan import nodes_text
+    from decbench.experiments.provenance import shareable
+    from decbench.experiments.single import run_folder, run_into, single_task
+
+    contents = Config() if config is None else read_config(find_config(config))
+    task = single_task(problem, values, contents)
+    name, settings = task.model.name, task.settings
+
+    def watch(progress: "Progress") -> None:
+        value = "best J" if settings.algo == "solve" else "J"
+        update(progress.done, f"iteration {progress.iteration:,}  {value} = {progress.J:.8g}")
+
+    with (
+        run_folder(task, out or contents.out, force) as folder,
+        progress_bar(f"{name} {settings.algo}") as update,
+        redirect_stdout(sys.stderr),  # a user's solver may print
+    ):
+        try:
+            result = run_into(folder, task, watch)
+        except (InputError, OSError):
+            raise
+        except (Exception, SystemExit) as error:  # before the first row of the trace
+            complain(f"The run failed: {type(error).__name__}: {error}")
+            sys.exit(1)
+
+    facts = {
+        "problem": name,
+        "algo": settings.algo,
+        "gamma": settings.gamma,
+        "nodes": nodes_text(result.policy.nodes),
+        "seed": settings.seed,
+        **shareable({key: getattr(result, key) for key in ("J", "iterations", "time_s", "status")}),
+    }
+    details = shareable(result.details)
+    if as_json:
+        more = {"epsilon": settings.epsilon, "sweeps": result.sweeps, "error": result.error, "path": str(folder)}
+        print_json(facts | more | {key: value for key, value in details.items() if key not in facts | more})
+    else:
+        facts |= {key: value for key, value in details.items() if key not in facts and isinstance(value, int | float)}
+        print_table(list(facts), [[_cell(key, value) for key, value in facts.items()]])
+        say(f"Results are in {folder}")
+    if result.status == "failed":
+        complain(f"The run failed: {result.error}")
+        sys.exit(1)
+    if result.status == "interrupted":
+        sys.exit(130)
+
+
+def _cell(key: str, value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.3f}" if key == "time_s" else f"{value:.8g}"
+    return "-" if value is None else str(value)

@@ -1,0 +1,147 @@
+"""A comparison: plan the runs, do those that its folder does not hold yet, and write summary.csv."""
+
+import logging
+import os
+import signal
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from decbench.errors import InputError
+from decbench.experiments import folders
+from decbench.experiments.config import find_config, read_config
+from decbench.experiments.plan import Run, plan
+from decbench.experiments.processes import run_in_processes
+from decbench.experiments.sweep import Display, Sweep, run_here
+from decbench.experiments.task import Record, sha256, slug
+from decbench.files import shipped
+
+log = logging.getLogger("decbench")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`rows` are those of summary.csv. `kept` counts the runs that the folder already held."""
+
+    folder: Path
+    rows: list[Record]
+    kept: int
+    interrupted: bool
+
+
+def compare(
+    problems: Sequence[Any] = (),
+    values: Mapping[str, Any] | None = None,
+    *,
+    config: str | os.PathLike[str] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    display: Display | None = None,
+) -> Comparison:
+    """Run `problems`, or all the config's. `values` beat the config's settings, and a list means several runs.
+
+    Without `jobs` or `scheduler`, the runs are done in this process.
+    """
+    if jobs is not None and scheduler is not None:
+        raise InputError("Give --jobs or --scheduler, not both: a cluster runs as many at once as it has workers.")
+    if jobs is not None and not (isinstance(jobs, int) and jobs >= 1):
+        raise InputError(f"jobs must be a whole number from 1, but is {jobs!r:.80}.")
+    if scheduler is not None:
+        from decbench.experiments.cluster import run_on_cluster
+    folder, runs = prepare(problems, values or {}, config, out)
+    with folders.claim(folder):
+        _check_usable(folder, force)
+        sweep = Sweep(folder, runs, force, display)
+        _note_earlier_runs(folder, runs, sweep.kept)
+        try:
+            with _ctrl_c_sets(sweep.cancel):
+                if scheduler is not None and sweep.to_do:
+                    run_on_cluster(sweep, scheduler)
+                elif jobs is not None:
+                    run_in_processes(sweep, jobs)
+                else:
+                    run_here(sweep)
+        except (OSError, KeyboardInterrupt):
+            with suppress(OSError):
+                sweep.write_summary()
+            raise
+        sweep.write_summary()
+    return Comparison(folder, sweep.rows(), sweep.kept, sweep.cancel.is_set())
+
+
+def prepare(
+    problems: Sequence[Any],
+    values: Mapping[str, Any],
+    config: str | os.PathLike[str] | None,
+    out: str | os.PathLike[str] | None,
+) -> tuple[Path, list[Run]]:
+    """The result folder and the runs. Nothing is written."""
+    path = shipped("configs") / "paper.yaml" if config is None else find_config(config)
+    contents = read_config(path)
+    runs = plan(contents, problems, values)
+    if config is None and values.get("gamma") in (None, [], ()):
+        for task in {run.problem: run.task for run in runs}.values():
+            if task.model.discount != task.settings.gamma:
+                log.warning(f"{task.model.name} runs at the paper config's gamma, {task.settings.gamma}; see --gamma.")
+    return Path(out or contents.out or _default_folder(path, problems, values)), runs
+
+
+def _default_folder(config: Path, problems: Sequence[Any], values: Mapping[str, Any]) -> Path:
+    """One folder per command line, so that repeating it resumes, also after the config was edited."""
+    command = [str(problem) for problem in problems]
+    command += sorted(f"{key}={value}" for key, value in values.items() if value not in (None, [], ()))
+    if config.resolve().parent != shipped("configs").resolve():
+        command.append(os.path.relpath(config))
+    return folders.DEFAULT_ROOT / (slug(config.stem) + (f"-{sha256(ascii(command))[:6]}" if command else ""))
+
+
+def _check_usable(folder: Path, force: bool) -> None:
+    if (folder / "run.json").exists():
+        raise InputError(f"{folder} holds a single run. Use another --out.")
+    if os.path.lexists(folder / "runs") and not os.access(folder / "runs/.", os.W_OK):
+        raise InputError(f"Cannot write to {folder / 'runs'}.")
+    summary = folder / "summary.csv"
+    if summary.is_dir():
+        raise InputError(f"Cannot write to {summary}: it is a folder.")
+    if (
+        not force
+        and summary.exists()
+        and not (folder / "runs").is_dir()
+        and not summary.read_bytes().startswith(b"problem,algo,")
+    ):
+        raise InputError(f"{summary} is not from decbench. Use another --out, or add --force to overwrite it.")
+
+
+def _note_earlier_runs(folder: Path, runs: Sequence[Run], kept: int) -> None:
+    if kept:
+        log.info(f"Keeping {kept} finished run(s) in {folder}. --force does them again.")
+    others = {file.parent.name for file in folder.glob("runs/*/run.json")} - {run.task.name for run in runs}
+    if others:
+        log.warning(
+            f"{folder / 'runs'} also holds {len(others)} run(s) of other models, settings or versions. "
+            "They stay there, but the summary and the figures leave them out."
+        )
+
+
+@contextmanager
+def _ctrl_c_sets(cancel: threading.Event) -> Iterator[None]:
+    """The first Ctrl-C lets the runs hand in their traces. A second one acts as usual."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def first(*_: Any) -> None:
+        cancel.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, first)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

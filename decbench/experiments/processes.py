@@ -1,0 +1,156 @@
+"""Runs in local worker processes, so that a crash costs one run.
+
+Tasks go to a worker's stdin and messages come back from its stdout, both pickled. The end of its stdin tells a worker
+to stop, which also happens when this process is killed. Unlike `multiprocessing`, this never imports the caller's
+script again, and a dead worker breaks no other.
+"""
+
+import logging
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from decbench.errors import InputError
+from decbench.experiments import provenance
+from decbench.experiments.sweep import GRACE_SECONDS, NoteSender, Sweep, attempt
+from decbench.experiments.task import Outcome, Task
+
+# Ctrl-C reaches the whole process group, but only the parent acts on it.
+_WORKER = (
+    "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[1:]; "
+    "from decbench.experiments.processes import serve; serve()"
+)
+
+
+def run_in_processes(sweep: Sweep, jobs: int) -> None:
+    _check_importable(sweep.to_do)
+    waiting = deque(sweep.to_do)
+    inbox: SimpleQueue[tuple[_Worker, Any]] = SimpleQueue()
+    workers: list[_Worker] = []
+    deadline = float("inf")
+    try:
+        while (waiting or any(worker.task for worker in workers)) and time.monotonic() < deadline:
+            if sweep.cancel.is_set():
+                waiting.clear()
+                deadline = min(deadline, time.monotonic() + GRACE_SECONDS)
+                for worker in workers:
+                    worker.ask_to_stop()
+            while waiting and (idle := _idle_worker(workers, jobs, inbox)):
+                sweep.hear(["started", waiting[0].name, provenance.machine()["host"]])
+                idle.begin(waiting.popleft())
+            with suppress(Empty):
+                _receive(sweep, workers, *inbox.get(timeout=0.05))
+            sweep.show()
+    finally:
+        for worker in workers:
+            worker.end()
+
+
+def _idle_worker(workers: "list[_Worker]", jobs: int, inbox: SimpleQueue) -> "_Worker | None":
+    if len(workers) < jobs and all(worker.task for worker in workers):
+        workers.append(_Worker(inbox))
+    return next((worker for worker in workers if not worker.task), None)
+
+
+def _receive(sweep: Sweep, workers: "list[_Worker]", worker: "_Worker", message: Any) -> None:
+    task = worker.task
+    if message is None:
+        workers.remove(worker)
+        cause = worker.end()
+        if task and not sweep.cancel.is_set():
+            sweep.finish(task, task.failure(f"The worker process died ({cause})."))
+    elif task and isinstance(message, Outcome):
+        worker.task = None
+        sweep.finish(task, message)
+    else:
+        sweep.hear(message)
+
+
+def _check_importable(tasks: list[Task]) -> None:
+    for solver in {task.algorithm.origin for task in tasks if isinstance(task.algorithm.origin, type)}:
+        if solver.__module__ == "__main__" or "<locals>" in solver.__qualname__:
+            raise InputError(f"Worker processes cannot import {solver.__name__}. Name it as FILE.py:CLASS.")
+
+
+class _Worker:
+    """Puts each of its messages in the inbox, and None when it has died."""
+
+    def __init__(self, inbox: SimpleQueue) -> None:
+        self.task: Task | None = None
+        command = [sys.executable, "-P", "-c", _WORKER, *map(str, sys.path)]
+        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self._outbox: SimpleQueue[Task | None] = SimpleQueue()
+        threading.Thread(target=self._read, args=(inbox,), daemon=True).start()
+        # A large task fills the pipe, and must not hold up Ctrl-C while the worker is still starting.
+        threading.Thread(target=self._write, daemon=True).start()
+
+    def begin(self, task: Task) -> None:
+        self.task = task
+        self._outbox.put(task)
+
+    def ask_to_stop(self) -> None:
+        self._outbox.put(None)
+
+    def end(self) -> str:
+        """Make sure that the process is gone, and say what ended it."""
+        self.ask_to_stop()
+        self._process.kill()
+        code = self._process.wait()
+        return f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit code {code}"
+
+    def _write(self) -> None:
+        assert self._process.stdin
+        with suppress(OSError), self._process.stdin as pipe:
+            for task in iter(self._outbox.get, None):
+                pickle.dump(task, pipe)
+                pipe.flush()
+
+    def _read(self, inbox: SimpleQueue) -> None:
+        assert self._process.stdout
+        with suppress(EOFError, pickle.UnpicklingError), self._process.stdout as pipe:
+            while True:
+                inbox.put((self, pickle.load(pipe)))
+        # The pipe may close a moment before the exit code is there.
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(GRACE_SECONDS)
+        inbox.put((self, None))
+
+
+def serve() -> None:
+    """The worker's side."""
+    tasks: SimpleQueue[Task] = SimpleQueue()
+    cancel, sending = threading.Event(), threading.Lock()
+    # Whatever a solver prints goes to stderr, not into the messages.
+    channel = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+
+    def send(message: Any) -> None:
+        with sending, suppress(OSError):
+            pickle.dump(message, channel)
+            channel.flush()
+
+    def listen() -> None:
+        try:
+            with suppress(EOFError), os.fdopen(os.dup(0), "rb") as pipe:
+                while True:
+                    tasks.put(pickle.load(pipe))
+        finally:
+            cancel.set()
+            time.sleep(GRACE_SECONDS)
+            os._exit(1)
+
+    log = logging.getLogger("decbench")
+    log.addHandler(NoteSender(send))
+    log.setLevel(logging.INFO)
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        send(attempt(tasks.get(), send, cancel))

@@ -1,0 +1,62 @@
+"""What a result says about where it was made: the versions and the machine, but none of its paths."""
+
+import math
+import os
+import platform
+import re
+import socket
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from decbench import __version__
+
+# The folders of an absolute path. Between quotes they may hold spaces.
+_ROOT = r"(?:/|[A-Za-z]:[\\/])"
+_FOLDERS = re.compile(
+    rf"""(?<=['"]){_ROOT}[^'"\n]*[\\/](?=[^'"\n]*['"])|(?<![\w./)\]|]){_ROOT}(?:[^\s/\\'"]+[\\/]+)+"""
+)
+
+
+@cache
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba")}
+    return {"decbench": __version__, "python": platform.python_version(), **libraries}
+
+
+@cache
+def machine() -> dict[str, Any]:
+    system = f"{platform.system()} {platform.release()}"
+    return {"host": socket.gethostname(), "cpu": _cpu(), "cores": os.cpu_count(), "system": system}
+
+
+def _cpu() -> str:
+    with suppress(OSError), open("/proc/cpuinfo", encoding="utf-8", errors="replace") as lines:
+        for line in lines:
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
+def shareable(value: Any) -> Any:
+    """A solver's errors and details as strict JSON values, with each absolute path cut down to its last name."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {shareable(str(key)): shareable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [shareable(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or isinstance(value, int):
+        return value
+    text = str(value)
+    # These two may hold spaces, where the pattern could not tell the path's end.
+    for folder in (str(Path.cwd()), os.path.expanduser("~")):
+        if " " in folder:
+            text = text.replace(folder, "/folder")
+    return _FOLDERS.sub("", text)

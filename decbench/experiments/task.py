@@ -1,0 +1,123 @@
+"""One run, complete enough to be done on another machine, and what comes back from it."""
+
+import hashlib
+import json
+import re
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from decbench import __version__
+from decbench.experiments import provenance
+from decbench.formats.policy_file import policy_text
+from decbench.model import DecPOMDP
+from decbench.policy import Policy
+from decbench.settings import Settings
+from decbench.solvers.registry import Algorithm
+from decbench.solvers.result import Progress, Result
+from decbench.solvers.runner import check_run, run_solver
+
+FORMAT = 1
+FINISHED = ("converged", "iteration limit", "time limit")
+
+# The content of run.json.
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`files` holds the text of trace.csv and policy.json, and is empty if the run died without them."""
+
+    record: Record
+    files: dict[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`settings` are resolved and name no folder. `init` is the start policy if a file gave it."""
+
+    model: DecPOMDP
+    algorithm: Algorithm
+    settings: Settings
+    init: Policy | None = None
+
+    @cached_property
+    def description(self) -> Record:
+        """The part of run.json that is known before the run."""
+        model = self.model
+        return {
+            "format": FORMAT,
+            "problem": {
+                "name": model.name,
+                "hash": model.digest,
+                "states": model.states,
+                "actions": list(model.actions),
+                "observations": list(model.observations),
+            },
+            "settings": self.settings.model_dump(mode="json"),
+            "inputs": {"solver": self.algorithm.digest, "init": self.init and sha256(policy_text(self.init))},
+            "versions": {"decbench": __version__},
+        }
+
+    @cached_property
+    def name(self) -> str:
+        """The name of the run's folder. Runs that may differ in their results differ in it."""
+        digest = sha256(json.dumps(identity(self.description), sort_keys=True))
+        algo = self.algorithm.name.rpartition(":")[2]
+        return f"{slug(self.model.name)}-{slug(algo)}-seed{self.settings.seed}-{digest[:10]}"
+
+    def matches(self, record: Record) -> bool:
+        return identity(record) == identity(self.description)
+
+    def start(self) -> Policy:
+        """It depends on the seed and the nodes alone, so that all algorithms share it."""
+        return self.init or Policy.random(self.model, self.settings.nodes, self.settings.seed)
+
+    def check(self) -> None:
+        check_run(self.algorithm.load(), self.model, self.settings, self.start())
+
+    def perform(self, watch: Callable[[Progress], None] | None, cancel: threading.Event | None = None) -> Result:
+        return run_solver(self.algorithm.load(), self.model, self.settings, self.start(), watch=watch, cancel=cancel)
+
+    def outcome(self, result: Result) -> Outcome:
+        """Call this where the run was done, because it records the machine."""
+        files = {"trace.csv": result.trace_csv, "policy.json": policy_text(result.policy, self.model)}
+        totals = {key: getattr(result, key) for key in ("J", "iterations", "time_s", "sweeps", "details")}
+        return self._outcome(result.status, result.error, totals, files)
+
+    def failure(self, reason: str | None, status: str = "failed") -> Outcome:
+        """The outcome of a run that left no trace."""
+        totals: Record = {"J": None, "iterations": 0, "time_s": 0.0, "sweeps": 0, "details": {}}
+        return self._outcome(status, reason, totals, {})
+
+    def _outcome(self, status: str, error: str | None, totals: Record, files: dict[str, str]) -> Outcome:
+        record = {
+            **self.description,
+            **provenance.shareable({"status": status, "error": error, **totals}),
+            "versions": provenance.versions(),
+            "machine": {**provenance.machine(), "threads": self.settings.threads, "concurrent": 1},
+            "files": {name: sha256(text) for name, text in files.items()},
+        }
+        return Outcome(record, files)
+
+
+def identity(record: Record) -> Record:
+    """Everything that decides a run's results, flat, and named for a message."""
+    return {
+        "the model": record["problem"]["hash"],
+        **record["settings"],
+        "the solver's source": record["inputs"]["solver"],
+        "the start policy": record["inputs"]["init"],
+        "the version of decbench": record["versions"]["decbench"],
+    }
+
+
+def sha256(content: str | bytes) -> str:
+    return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()
+
+
+def slug(text: str) -> str:
+    """A piece of a folder's name that is safe on any system."""
+    return "-".join(re.findall(r"[a-z0-9]+", text.lower()))[:40].strip("-") or "x"

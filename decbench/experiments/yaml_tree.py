@@ -1,0 +1,130 @@
+"""YAML as text, lists and mappings that remember their lines.
+
+No value is ever constructed, which is safe and avoids YAML 1.1's guesses: `1e-3` as text, `010` as eight,
+`1:30` as ninety, `no` as false. `Settings` reads the numbers from the text.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from decbench.errors import InputError
+from decbench.limits import Limit
+from decbench.text import read_text
+
+FILE_SIZE = Limit("config size", "DECBENCH_MAX_CONFIG_SIZE", 256 * 2**10, in_bytes=True)
+VALUES = Limit("config values", "DECBENCH_MAX_CONFIG_VALUES", 200_000)
+
+_DEEPEST = 20
+_NULLS = ("", "~", "null", "Null", "NULL")
+_PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "seq", "map")}
+
+
+@dataclass(frozen=True)
+class Node:
+    """`comma_follows` marks the 0 of `[0,5]`, which may have been meant as one number."""
+
+    value: "str | list[Node] | dict[str, Node] | None"
+    where: str
+    comma_follows: bool = False
+
+    def error(self, message: object) -> InputError:
+        return InputError(f"{self.where}: {message}")
+
+    def as_list(self) -> "list[Node]":
+        """One value counts as a list of one."""
+        return self.value if isinstance(self.value, list) else [self]
+
+
+def read_yaml(path: Path) -> Node:
+    text = read_text(path, FILE_SIZE)
+    try:
+        root = yaml.compose(text, _ShallowLoader)
+        return _Converter(path, text).convert(root) if root else Node(None, str(path))
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise InputError(f"{path}, line {line}: a control character is not allowed in YAML.") from None
+    except yaml.MarkedYAMLError as error:
+        raise InputError(f"{path}, {_syntax_fault(error, text)}") from None
+    except (ValueError, OverflowError) as error:  # an escape such as "\UFFFFFFFF"
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path} is not valid YAML: {error}. Put backslashes in single quotes.") from None
+
+
+def _syntax_fault(error: yaml.MarkedYAMLError, text: str) -> str:
+    line = error.problem_mark.line if error.problem_mark else 0
+    if "\t" in text.split("\n")[line] and "\\t" in str(error.problem):
+        return f"line {line + 1}: YAML does not allow a tab here. Use spaces."
+    opened = error.context_mark.line if error.context_mark else line
+    context = f" ({error.context}, from line {opened + 1})" if opened != line else ""
+    return f"line {line + 1}: not valid YAML: {error.problem}{context}."
+
+
+class _ShallowLoader(yaml.BaseLoader):
+    depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self.depth += 1
+        if self.depth > _DEEPEST:
+            raise yaml.MarkedYAMLError(problem="nested too deeply", problem_mark=self.peek_event().start_mark)
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
+
+
+class _Converter:
+    """Expands aliases, within a budget: a few lines of them can stand for billions of values."""
+
+    def __init__(self, path: Path, text: str) -> None:
+        self.path, self.text = path, text
+        self.count, self.most = 0, VALUES.value
+
+    def convert(self, node: yaml.Node, depth: int = 0, where: str = "") -> Node:
+        where = where or self._where(node)
+        self.count += 1
+        if self.count > self.most:
+            VALUES.check(self.count, f"With its aliases expanded, the number of values in {self.path} reaches")
+        if depth > _DEEPEST:
+            raise InputError(f"{where}: an alias refers to itself, or is nested too deeply.")
+        if node.tag not in _PLAIN_TAGS:
+            raise InputError(f"{where}: a config cannot use the tag {node.tag.replace('tag:yaml.org,2002:', '!!')}.")
+        if isinstance(node, yaml.MappingNode):
+            return Node(self._mapping(node, depth + 1), where)
+        if isinstance(node, yaml.SequenceNode):
+            return Node([self.convert(item, depth + 1) for item in node.value], where)
+        assert isinstance(node, yaml.ScalarNode)
+        if not node.style and node.value in _NULLS:
+            return Node(None, where)
+        if any(character == "\0" or "\ud800" <= character <= "\udfff" for character in node.value):
+            raise InputError(f"{where}: an escape in this text is not a usable character.")
+        after = self.text[node.end_mark.index : node.end_mark.index + 2] if node.end_mark else ""
+        return Node(node.value.strip(), where, node.value == "0" and after[:1] == "," and after[1:].isdigit())
+
+    def _mapping(self, node: yaml.MappingNode, depth: int) -> dict[str, Node]:
+        for (_, value), (key, _) in pairwise(node.value):
+            if node.flow_style and str(value.value).isdigit() and str(key.value)[:1].isdigit():
+                raise InputError(
+                    f"{self._where(key)}: a comma ends the value in {value.value},{key.value}. "
+                    'Write numbers with a decimal point, and nodes in quotes, as in "2,3".'
+                )
+        own: dict[str, Node] = {}
+        for key, value in node.value:
+            where = self._where(key)
+            if not isinstance(key, yaml.ScalarNode):
+                raise InputError(f"{where}: a key must be a word.")
+            if key.value in own:
+                raise InputError(f"{where}: the key '{key.value:.80}' is repeated.")
+            own[key.value] = self.convert(value, depth, where)
+        merged: dict[str, Node] = {}
+        for source in own.pop("<<").as_list() if "<<" in own else []:
+            if not isinstance(source.value, dict):
+                raise source.error("<< must be followed by a mapping.")
+            merged = source.value | merged
+        return merged | own
+
+    def _where(self, node: yaml.Node) -> str:
+        return f"{self.path}, line {node.start_mark.line + 1}"

@@ -1,0 +1,152 @@
+"""Real processes: worker pools, signals, and a Dask scheduler with workers on loopback."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from decbench.experiments.compare import compare
+from tests.conftest import ROOT
+from tests.experiments.helpers import read_csv, values, wait_for, write_config
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses POSIX signals and /proc")
+
+CONFIG = """
+problems: small.dpomdp
+algorithms: [mine.py:Gated, mbem, hill_climbing.py:HillClimbing, short_horizon.py:ShortHorizon]
+seeds: [0, 1, 2]
+iterations: 5
+"""
+COMPARE = ("decbench", "compare", "--config", "config.yaml", "--out", "out")
+
+
+@pytest.fixture
+def expected(project, monkeypatch):
+    """The values of the sweep in this process. Afterwards the gate is shut, so that one run waits midway."""
+    shutil.copytree(ROOT / "examples", project, dirs_exist_ok=True)
+    compare(config=write_config(CONFIG), out="alone")
+    monkeypatch.setenv("GATE", str(project / "gate"))
+    Path("gate").touch()
+    return values("alone")
+
+
+@pytest.fixture
+def start():
+    """Start a module in its own process group, as a shell does, and see that it is gone after the test."""
+    started = []
+
+    def launch(*arguments, cwd=None):
+        command = [sys.executable, "-m", *arguments]
+        started.append(subprocess.Popen(command, cwd=cwd, start_new_session=True, stdout=subprocess.DEVNULL))
+        return started[-1]
+
+    yield launch
+    for process in started:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def waiting_process():
+    marker = wait_for(lambda: next(Path().glob("waiting-*"), None))
+    marker.unlink()
+    return int(marker.name.partition("-")[2])
+
+
+def is_gone(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].startswith("Z")
+    except OSError:
+        return True
+
+
+def assert_the_waiting_run_kept_its_trace():
+    (row,) = (row for row in read_csv("out/summary.csv") if (row["algo"], row["seed"]) == ("mine.py:Gated", "1"))
+    assert row["status"] == "interrupted"
+    assert [line["iteration"] for line in read_csv(Path("out", row["path"], "trace.csv"))] == ["0", "1", "2"]
+
+
+def test_two_jobs_give_the_same_values(expected):
+    Path("gate").unlink()
+    done = compare(config="config.yaml", out="out", jobs=2)
+    assert values("out") == expected
+    assert max(row["concurrent"] for row in done.rows) == 2
+
+
+def test_after_ctrl_c_and_a_kill_no_worker_is_left_and_the_sweep_resumes_to_the_same_values(
+    expected, start, cli, capfd
+):
+    client = start(*COMPARE, "--jobs", "2")
+    worker = waiting_process()
+    os.killpg(client.pid, signal.SIGINT)
+    assert client.wait() == 130
+    assert is_gone(worker)
+    assert "Traceback" not in capfd.readouterr().err
+    assert_the_waiting_run_kept_its_trace()
+
+    client = start(*COMPARE)
+    worker = waiting_process()
+    second = cli(*COMPARE[1:])
+    assert (second.exit_code, "in use" in second.stderr) == (2, True)
+    client.kill()
+    wait_for(lambda: is_gone(worker))
+
+    Path("gate").unlink()
+    assert compare(config="config.yaml", out="out").kept >= 1
+    assert values("out") == expected
+
+
+def test_failed_and_crashed_runs_are_recorded_while_the_others_go_on(project, cli):
+    algorithms = [flag for name in ("Crashing", "Broken", "Still") for flag in ("--algo", f"mine.py:{name}")]
+    done = cli("compare", "small.dpomdp", *algorithms, "--iterations", 2, "--out", "out", "--json")
+    crashed, broken, fine = json.loads(done.stdout)["runs"]
+    assert (done.exit_code, crashed["status"], broken["status"]) == (1, "failed", "failed")
+    assert fine["status"] == "iteration limit"
+    assert "exit code 7" in crashed["error"]
+    assert "FileNotFoundError" in broken["error"]
+    assert "exit code 7" in Path("out/report.html").read_text()
+
+
+def test_dask_survives_ctrl_c_and_a_lost_worker_and_gives_the_same_values(expected, start, project, tmp_path_factory):
+    distributed = pytest.importorskip("distributed")
+    elsewhere = tmp_path_factory.mktemp("cluster")
+    common = ("--scheduler-file", "scheduler.json", "--host", "127.0.0.1", "--no-dashboard")
+    common += ("--dashboard-address", "127.0.0.1:0")
+    start("dask", "scheduler", "--port", "0", *common, cwd=elsewhere)
+    for _ in range(2):
+        start("dask", "worker", "--nthreads", "1", "--no-nanny", "--local-directory", ".", *common, cwd=elsewhere)
+    with distributed.Client(scheduler_file=elsewhere / "scheduler.json", timeout=120) as cluster:
+        cluster.wait_for_workers(2, timeout=120)
+        address = cluster.scheduler.address
+
+    client = start(*COMPARE, "--scheduler", address)
+    waiting_process()
+    os.killpg(client.pid, signal.SIGINT)
+    assert client.wait() == 130
+    assert_the_waiting_run_kept_its_trace()
+
+    def kill_the_waiting_worker(share, text):
+        # The client has read everything, and the workers must do without its files.
+        for file in [*project.glob("*.py"), *project.glob("*.dpomdp")]:
+            file.unlink()
+        if Path("gate").exists() and any(Path().glob("waiting-*")):
+            os.kill(waiting_process(), signal.SIGKILL)
+            Path("gate").unlink()
+
+    done = compare(config="config.yaml", out="out", scheduler=address, force=True, display=kill_the_waiting_worker)
+    assert not Path("gate").exists()
+    assert values("out") == expected
+    assert {row["host"] for row in done.rows} == {socket.gethostname()}
+
+
+def test_without_dask_the_message_says_how_to_install_it(project, cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    monkeypatch.delitem(sys.modules, "decbench.experiments.cluster", raising=False)
+    done = cli("compare", "small.dpomdp", "--scheduler", "unused")
+    assert (done.exit_code, 'pip install ".[cluster]"' in done.stderr) == (2, True)
