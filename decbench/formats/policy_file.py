@@ -11,7 +11,7 @@ import json
 import logging
 import os
 from collections.abc import Iterable
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,8 +48,8 @@ def read_policy(path: Path, model: DecPOMDP | None = None) -> Policy:
     policy, names = _read(path, model)
     if model is not None and names is not None and _other_names(names, model):
         log.warning(
-            f"{path} names other actions than {model.name} does, so it may have been made for another problem. "
-            "Actions and observations are matched by position."
+            f"{path} names its actions or observations differently from {model.name}, so it may be for another "
+            "problem. They are matched by position."
         )
     return policy
 
@@ -87,12 +87,10 @@ def _block(brackets: str, items: Iterable[str]) -> str:
 
 
 def _other_names(names: PolicyNames, model: DecPOMDP) -> bool:
-    """Whether both name their actions with words, and have not one of them in common."""
-    ours, theirs = (
-        {name.lower() for agent in actions for name in agent if not name.isdigit()}
-        for actions in (names.actions, model.action_names)
-    )
-    return bool(ours and theirs) and ours.isdisjoint(theirs)
+    """Whether the two call some action or observation differently. A numeral agrees with any name."""
+    ours = chain(*names.actions, *names.observations)
+    theirs = chain(*model.action_names, *model.observation_names)
+    return any(a.lower() != b.lower() and not (a.isdigit() or b.isdigit()) for a, b in zip(ours, theirs, strict=True))
 
 
 def _read(path: Path, model: DecPOMDP | None) -> tuple[Policy, PolicyNames | None]:
@@ -119,10 +117,18 @@ def _parse(text: str) -> Any:
     try:
         return json.loads(text, object_pairs_hook=_without_repeats, parse_int=_integer)
     except json.JSONDecodeError as error:
-        cause = "the file is cut short" if error.pos >= len(text.rstrip()) else error.msg.removesuffix(" at")
-        raise InputError(f"line {error.lineno}, column {error.colno}: not valid JSON ({cause}).") from None
+        raise InputError(f"line {error.lineno}, column {error.colno}: not valid JSON: {_cause(error)}.") from None
     except RecursionError:
         raise InputError("The lists are nested too deeply for a policy.") from None
+
+
+def _cause(error: json.JSONDecodeError) -> str:
+    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :].strip()
+    if not rest:
+        return "the file is cut short"
+    if before.endswith(",") and rest[0] in "]}":
+        return f"a comma comes before the closing {rest[0]}"
+    return f"{error.msg.removesuffix(' at')} at {rest[:20].splitlines()[0]!r}"
 
 
 def _integer(digits: str) -> int | float:
@@ -170,7 +176,8 @@ def _policy(agents: list[dict[str, Any]], fewest_actions: tuple[int, ...]) -> Po
     limits.MEMORY.check(2 * 8 * sum(z * (1 + a + y * z) for z, a, y in shapes), "The controllers need")
     controllers = []
     for index, (agent, (nodes, actions, observations)) in enumerate(zip(agents, shapes, strict=True)):
-        initial, action, transition = map(np.zeros, [nodes, (nodes, actions), (nodes, observations, nodes)])
+        initial, action = np.zeros(nodes), np.zeros((nodes, actions))
+        transition = np.zeros((nodes, observations, nodes))
         try:
             _fill(initial, agent["initial"], "initial", ("node",))
             _fill(action, agent["action"], "action", ("node", "action"))

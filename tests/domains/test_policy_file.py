@@ -71,12 +71,15 @@ def test_the_model_settles_the_number_of_actions(saved):
         read_policy(path, load("wireless"))
 
 
-def test_other_names_of_the_same_sizes_get_a_note(caplog):
+def test_other_names_or_another_order_get_a_note(saved, caplog):
     read_policy(SAMPLE, load("tiger"))
     read_policy(SAMPLE, random_model(actions=(3, 3)))
     assert not caplog.text
     read_policy(SAMPLE, load("recycling"))
-    assert "another problem" in caplog.text
+    read_policy(
+        saved(SAMPLE.read_text().replace('"hear-left", "hear-right"', '"hear-right", "hear-left"')), load("tiger")
+    )
+    assert caplog.text.count("another problem") == 2
 
 
 @pytest.mark.parametrize(
@@ -113,8 +116,9 @@ def test_other_keys_are_ignored_with_a_note(saved, caplog):
     [
         (TEXT, " \n", "empty"),
         (TEXT, "[1, 2]", "must be an object"),
-        (TEXT, "<!DOCTYPE html>", "line 1, column 1: not valid JSON"),
+        (TEXT, "<!DOCTYPE html>", "line 1, column 1: not valid JSON.*<!DOCTYPE html>"),
         (TEXT, "[" * 200_000, "nested too deeply"),
+        ("]}\n", ",]}", "line 3.*comma.*before"),
         ("]}\n", "", "line 3.*cut short"),
         ('"format": 1', '"format": 2', "format 2.*Upgrade"),
         ('"format": 1', '"format": true', '"format" must be 1, not true'),
