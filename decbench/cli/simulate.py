@@ -1,0 +1,65 @@
+"""decbench simulate: rollouts of a policy, beside its exact value."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from decbench.cli.console import print_json, print_table, progress_bar, say
+from decbench.cli.evaluate import load_both, policy_arguments, setting_cells
+from decbench.cli.options import json_option, setting_options
+from decbench.settings import Settings
+
+
+@click.command("simulate")
+@policy_arguments
+@click.option("--episodes", metavar="N", default="1000", help="Number of episodes. Default: 1000.")
+@setting_options("seed")
+@click.option("--show-steps", metavar="N", help="Also print the first N steps of one episode.")
+@json_option
+def command(
+    problem: str,
+    policy_file: Path,
+    gamma: str | None,
+    horizon: str | None,
+    episodes: str,
+    seed: str | None,
+    show_steps: str | None,
+    as_json: bool,
+) -> None:
+    """Roll a policy out, and set its mean return beside the exact J.
+
+    POLICY is a policy.json, or a run's folder.
+    """
+    from decbench.solvers.simulation import CONFIDENCE, checked_count, discount_and_horizon, episode, simulate
+
+    number = Settings.checked({"seed": seed}).seed
+    shown = 0 if show_steps is None else checked_count("--show-steps", show_steps)
+    model, policy = load_both(problem, policy_file)
+    discount, steps = discount_and_horizon(model, gamma, horizon)
+    story = episode(model, policy, min(shown, steps or shown), number) if shown else []
+    with progress_bar("Simulating") as update:
+        result = simulate(
+            model, policy, discount, episodes=episodes, horizon=steps, seed=number, watch=lambda done: update(done, "")
+        )
+    facts = {"problem": model.name, "nodes": policy.nodes, "gamma": discount, "horizon": steps, "J": result.J}
+    if as_json:
+        facts |= {key: getattr(result, key) for key in ("mean", "interval", "standard_error", "steps")}
+        print_json(facts | {"episodes": len(result.returns), "seed": number} | ({"episode": story} if story else {}))
+        return
+    if story:
+        print_table(list(story[0]), [list(map(_cell, step.values())) for step in story])
+        say("")
+    cells = setting_cells(facts) | {
+        "episodes": f"{len(result.returns):,}",
+        "mean": f"{result.mean:.6g}",
+        f"{CONFIDENCE:.0%} interval": "{:.6g} to {:.6g}".format(*result.interval),
+        "exact J": f"{result.J:.6g}",
+    }
+    print_table(list(cells), [list(cells.values())])
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(str, value))
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
