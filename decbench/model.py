@@ -152,6 +152,17 @@ class DecPOMDP:
         shape = (self.joint_actions, self.states, -1)
         return self.T.toarray().reshape(shape), self.O.toarray().reshape(shape)
 
+    def reachable_states(self) -> np.ndarray:
+        """The states that some sequence of actions can lead to from the start, in ascending order."""
+        from scipy.sparse import csgraph  # Slow to import, and no run needs it.
+
+        # One more node, which leads to the start states, makes it a single search.
+        root, starts = self.states, np.flatnonzero(self.start)
+        sources = np.append(self.T.tocoo().row % self.states, np.full(len(starts), root))
+        targets = np.append(self.T.indices, starts)
+        graph = sparse.csr_array((np.ones(len(sources)), (sources, targets)), shape=(root + 1, root + 1))
+        return np.sort(csgraph.breadth_first_order(graph, root, return_predecessors=False))[:-1]
+
     @cached_property
     def digest(self) -> str:
         """A SHA-256 hash of the sizes and tensors. Names and the discount do not enter."""

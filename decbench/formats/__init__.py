@@ -10,6 +10,7 @@ from decbench.errors import InputError, suggest
 from decbench.files import write_atomically
 from decbench.formats import npz
 from decbench.formats.dpomdp import reader, writer
+from decbench.formats.dpomdp.source import Source
 from decbench.model import DecPOMDP
 
 _EXTENSIONS = re.compile(r"(?<=.)(\.(dpomdp|pomdp|npz|txt|gz))+$", re.IGNORECASE)
@@ -34,10 +35,8 @@ def read_model(path: Path) -> DecPOMDP:
     data = text.read_bytes(path, limits.MODEL_FILE)
     if data.startswith(npz.MAGIC):
         return npz.parse(data, path, name)
-    content = text.decode(data, path)
-    del data
-    source = reader.Source(content, path)
-    del content
+    source = Source(text.decode(data, path), path)
+    del data  # A large file is held once only.
     return reader.parse(source, name)
 
 

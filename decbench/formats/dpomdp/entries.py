@@ -51,41 +51,16 @@ class Entries:
         if len(fields) > len(table.axes):
             raise Fault(f"too many colons in {shown(statement)}; expected '{_FORMS[table.name]}'")
         chosen = [self._select(axis, field) for axis, field in zip(table.axes, fields, strict=False)]
-        count = count_words(tail)
-        last_field, values = self._split_tail(table, len(fields), tail, count)
+        last_field, values = _split_tail(table, len(fields), tail)
         chosen += last_field
         key = mask = 0
         for position, (index, wild) in enumerate(chosen, 1):
             key += index * table.cells[position]
             mask += wild << table.bits[position]
-        if count_words(values) == 1 if last_field else count == 1:
+        if len(values.split(maxsplit=1)) == 1:
             self._add_word(table, len(chosen), key, mask, values.strip(), order)
         else:
             self._add_numbers(table, len(chosen), key, mask, values, order)
-
-    def _split_tail(self, table: Table, given: int, tail: str, count: int) -> tuple[list[Selection], str]:
-        """The field at the start of the words after the last colon, if there is one, and the values after it."""
-        fault = None
-        widths = _field_widths(table, given, tail, count)
-        for width in widths:
-            *words, values = tail.split(maxsplit=width) if 0 < width < count else [tail]
-            if width < count and _fits(table, given + bool(width), count - width, values):
-                try:
-                    return [table.axes[given].select(words)] if width else [], values
-                except Fault as error:
-                    fault = fault or error
-        if fault:
-            raise fault
-        # No reading fits. Explain by the likeliest: a bad word if there is one, and else the count.
-        width = widths[0] if count >= widths[0] else count
-        if width and given < len(table.axes):
-            words = tail.split(maxsplit=width)
-            if all(is_number(word) and not word.isdigit() for word in words[:1]):
-                width = 0
-            else:
-                table.axes[given].select(words[:width])
-                tail = "".join(words[width:])
-        raise _count_fault(table, given + bool(width), tail)
 
     def _add_word(self, table: Table, given: int, key: int, mask: int, word: str, order: int) -> None:
         everything = mask + 2 ** table.bits[given] - 1
@@ -116,6 +91,29 @@ class Entries:
 
 def _select(axis: Axis, field: str) -> Selection:
     return axis.select(field.split(maxsplit=len(axis.parts) + 10))
+
+
+def _split_tail(table: Table, given: int, tail: str) -> tuple[list[Selection], str]:
+    """The field at the start of the words after the last colon, if there is one, and the values after it."""
+    count, faults = count_words(tail), []
+    widths = _field_widths(table, given, tail, count)
+    for width in widths:
+        *words, values = tail.split(maxsplit=width) or [""]
+        if width < count and _fits(table, given + bool(width), count - width, values):
+            try:
+                return [table.axes[given].select(words)] if width else [], values
+            except Fault as fault:
+                faults.append(fault)
+    raise faults[0] if faults else _misfit(table, given, tail, widths[0])
+
+
+def _misfit(table: Table, given: int, tail: str, width: int) -> Fault:
+    """Why no reading fits, going by the likeliest: a bad word in the field if there is one, and else the count."""
+    words = tail.split(maxsplit=width)
+    if not width or not words or (is_number(words[0]) and not words[0].isdigit()):
+        return _count_fault(table, given, tail)
+    table.axes[given].select(words[:width])
+    return _count_fault(table, given + 1, "".join(words[width:]))
 
 
 def _field_widths(table: Table, given: int, tail: str, count: int) -> list[int]:

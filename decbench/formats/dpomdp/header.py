@@ -10,7 +10,7 @@ import numpy as np
 
 from decbench import limits
 from decbench.distributions import ROUGH
-from decbench.errors import LimitError, ModelError
+from decbench.errors import ModelError
 from decbench.formats.dpomdp.axes import Axis, Items, numeral
 from decbench.formats.dpomdp.source import (
     HEADER_START,
@@ -66,10 +66,7 @@ def read_header(source: Source) -> Header:
     observations = read("observations", lambda body: _per_agent("observation", body, team), None)
     if states is None or actions is None or observations is None:
         raise ModelError(source.faults, source.total)
-    try:
-        limits.check_sizes(states.size, actions.sizes, observations.sizes)
-    except LimitError as error:
-        source.report(error)
+    limits.check_sizes(states.size, actions.sizes, observations.sizes)
 
     start = np.full(states.size, 1 / states.size)
     start = read("start", lambda body: _start(body, states), start)
@@ -129,7 +126,7 @@ def _are_costs(body: str) -> bool:
 def _items(kind: str, body: str, limit: limits.Limit, owner: str = "") -> Items:
     subject = f"The number of {kind}s{owner} is"
     limit.check(count_words(body), subject)
-    words = body.split()
+    words = body.replace(", ", " ").split()  # Early documentation of the format shows lists with commas.
     if len(words) > 1 or (words and not is_number(words[0])):
         return Items(kind, len(words), words, owner)
     count = numeral(words[0].removeprefix("+")) if words else None
@@ -183,7 +180,7 @@ def _start_words(body: str) -> list[str]:
 
 def _listed(body: str, states: Items) -> np.ndarray:
     chosen = np.zeros(states.size, dtype=bool)
-    for word in set(words := _start_words(body)) & {"*"} or words:
+    for word in dict.fromkeys(_start_words(body)):
         chosen[slice(None) if word == "*" else states.index(word)] = True
     return chosen
 

@@ -1,7 +1,11 @@
 """From a model's text to a DecPOMDP."""
 
+import re
+from itertools import pairwise
+
 from decbench.distributions import RowCheck
 from decbench.errors import LimitError, ModelError
+from decbench.formats.dpomdp.bulk import Bulk
 from decbench.formats.dpomdp.entries import Entries
 from decbench.formats.dpomdp.header import Header, read_header
 from decbench.formats.dpomdp.rewards import expected_rewards
@@ -10,23 +14,44 @@ from decbench.formats.dpomdp.table import Table
 from decbench.model import DecPOMDP
 
 
+_BLOCK = 2**19
+# The single-agent format lets an entry follow another on the same line.
+_NEXT_ON_LINE = re.compile(rb"(?<=[\d.])[ \t](?=[TOR][ \t]*:)")
+
+
 def parse(source: Source, name: str) -> DecPOMDP:
-    header = read_header(source)
     try:
+        header = read_header(source)
         return _assemble(source, header, _read_entries(source, header), name)
     except LimitError as error:
-        place = "" if str(error).startswith(str(source.path)) else source.place(None)
-        raise LimitError(f"{place}{error}") from None
+        raise LimitError(f"{source.place(source.current)}{error}") from None
 
 
 def _read_entries(source: Source, header: Header) -> dict[str, Table]:
     entries = Entries(header)
-    for start, end in source.statements(source.next_statement(0), len(source.data)):
+    bulk = Bulk(entries.tables)
+    start = source.next_statement(0)
+    while start < len(source.data):
+        end = source.next_statement(start + _BLOCK)
+        # A block that ends in a huge matrix would gain nothing, and take many times its size.
+        for stretch in bulk.read(source.data, start, end) if end - start < 4 * _BLOCK else [(start, end)]:
+            for statement in source.statements(*stretch):
+                _read_statement(source, entries, *statement)
+        start = end
+    return entries.tables
+
+
+def _read_statement(source: Source, entries: Entries, start: int, end: int) -> None:
+    with source.reading(start, end):
         try:
             entries.read(source.text(start, end), start)
-        except (Fault, LimitError) as error:
-            source.report(error, start, end)
-    return entries.tables
+        except Fault:
+            cuts = [match.start() for match in _NEXT_ON_LINE.finditer(source.data, start, end)]
+            if not cuts:
+                raise
+            for part in pairwise([start, *cuts, end]):
+                with source.reading(*part):
+                    entries.read(source.text(*part), part[0])
 
 
 def _assemble(source: Source, header: Header, tables: dict[str, Table], name: str) -> DecPOMDP:
@@ -53,7 +78,7 @@ def _assemble(source: Source, header: Header, tables: dict[str, Table], name: st
     if header.costs:
         R = 0.0 - R
         check.notes.append(f"{source.path} has 'values: cost', so rewards and J are the negated costs.")
-    tables.clear()
+    tables.clear()  # Makes room for the model's own copies.
     return DecPOMDP(
         T,
         O,

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from decbench.distributions import MOST_LISTED
-from decbench.errors import LimitError, ModelError, suggest
+from decbench.errors import ModelError, suggest
 
 HEADER_KEYWORDS = ("agents", "discount", "values", "states", "start", "actions", "observations")
 KEYWORDS = (*HEADER_KEYWORDS, "T", "O", "R")
@@ -48,13 +48,16 @@ class Source:
         if not text.isascii():
             for typeset, plain in _TYPOGRAPHY.items():
                 text = text.replace(typeset, plain)
-        data = _COMMENT.sub(b"", b"\n" + text.encode()).replace(b"\f", b" ")
+        data = (b"\n" + text.encode()).replace(b"\f", b" ")
+        if b"#" in data:
+            data = _COMMENT.sub(b"", data)
         if b'"' in data:
             data = _QUOTED_WORDS.sub(lambda match: match[0].replace(b" ", QUOTED_SPACE.encode()), data)
         self.data = data.replace(b'"', b" ")
         self.path = path
         self.faults: list[str] = []
         self.total = 0
+        self.current: int | None = None  # The statement being read, which is the place of a limit that is passed.
 
     def next_statement(self, offset: int) -> int:
         match = STATEMENT_START.search(self.data, offset)
@@ -78,17 +81,17 @@ class Source:
     @contextmanager
     def reading(self, start: int, end: int) -> Iterator[None]:
         """Record a Fault in this statement and go on to the next."""
+        self.current = start
         try:
             yield
-        except (Fault, LimitError) as error:
-            self.report(error, start, end)
+        except Fault as fault:
+            self.report(fault, start, end)
+        self.current = None
 
-    def report(self, error: Fault | LimitError, start: int | None = None, end: int = 0) -> None:
-        if isinstance(error, LimitError):
-            raise LimitError(f"{self.place(start)}{error}") from None
+    def report(self, fault: Fault, start: int | None = None, end: int = 0) -> None:
         self.total += 1
         if self.total <= MOST_LISTED:
-            self.faults.append(self._describe(error, start, end))
+            self.faults.append(self._describe(fault, start, end))
         if self.total == _MOST_FAULTS:
             self.faults.append(f"{self.place(start)}reading stopped here, after {_MOST_FAULTS:,} faults.")
             raise ModelError(self.faults)
@@ -130,7 +133,7 @@ def word_lists(text: str) -> Iterator[list[str]]:
 
 
 def count_words(text: str) -> int:
-    return sum(map(len, word_lists(text)))
+    return len(text.split()) if len(text) <= _PIECE else sum(map(len, word_lists(text)))
 
 
 def is_number(word: str) -> bool:

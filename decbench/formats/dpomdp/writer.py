@@ -19,6 +19,7 @@ _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
 # Other parsers take these as keywords wherever they stand.
 _RESERVED = {*KEYWORDS, "uniform", "identity", "reset", "reward", "cost", "include", "exclude"}
 _ROWS_AT_ONCE = 2**14
+_NO_REWARDS = b"R: * : * : * : * : 0.0\n"
 
 
 def serialise(model: DecPOMDP) -> bytes:
@@ -51,12 +52,9 @@ def serialise(model: DecPOMDP) -> bytes:
         "\n".join(header).encode(),
         *_entries("T", model.T, joint_actions, states, states),
         *_entries("O", model.O, joint_actions, states, joint_observations),
-        *(list(_entries("R", rewards, joint_actions, states, ["* : *"])) if rewards.nnz else [_NO_REWARDS]),
+        *(_entries("R", rewards, joint_actions, states, ["* : *"]) if rewards.nnz else [_NO_REWARDS]),
     ]
     return b"".join(parts)
-
-
-_NO_REWARDS = b"R: * : * : * : * : 0.0\n"
 
 
 def _legal(names: Sequence[str], prefix: str, renamed: list[tuple[str, str]]) -> list[str]:
@@ -93,7 +91,7 @@ def _start(start: np.ndarray, states: Sequence[str]) -> str:
     chosen = np.flatnonzero(start)
     if not (start[chosen] == 1 / len(chosen)).all():
         return "start:\n" + " ".join(map(_number, start.tolist()))
-    if len(chosen) == len(states) and "uniform" not in states:
+    if len(chosen) == len(states):
         return "start:\nuniform"
     return "start include: " + " ".join(states[state] for state in chosen)
 

@@ -1,0 +1,129 @@
+"""The time and memory that reading a large model takes, against a bare loop that splits each line on ":".
+
+    python -m benchmarks.reading
+
+Each file has single entries only, about 50 MB of them over 100,000 states. Times are CPU seconds, the best of three.
+Exits with 1 if a target is missed.
+"""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from decbench.cli.console import print_table
+from decbench.formats import read_model
+
+STATES = 100_000
+BYTES_PER_STATE = 500
+MOST_TIMES_BARE = 8
+MOST_MIB = 1024
+MOST_GROWTH = 15  # for ten times the file
+
+
+@dataclass(frozen=True)
+class Style:
+    label: str
+    names: bool = False
+    shuffled: bool = False
+    distinct_numbers: bool = False
+    last_colon: str = " :"
+
+
+STYLES = (
+    Style("indices"),
+    Style("indices, shuffled", shuffled=True),
+    Style("names", names=True),
+    Style("names, shuffled", names=True, shuffled=True),
+    Style("no last colon", last_colon=""),
+    Style("17-digit numbers", distinct_numbers=True),
+)
+
+
+def write_file(path: Path, states: int, style: Style) -> int:
+    """Write a model in which each state has random successors. Return its number of transitions."""
+    generator = np.random.default_rng(0)
+    state_names = [f"cell-{x}" if style.names else str(x) for x in range(states)]
+    own = ("go", "stay") if style.names else ("0", "1")
+    joint = [f"{first} {second}" for first in own for second in own]
+    lists = "go stay\ngo stay" if style.names else "2\n2"
+    header = (
+        f"agents: 2\ndiscount: 0.9\nvalues: reward\nstates: {' '.join(state_names) if style.names else states}\n"
+        f"start:\nuniform\nactions:\n{lists}\nobservations:\n{lists}\n"
+    )
+    lines: list[str] = []
+    transitions = size = 0
+    for x, state in enumerate(state_names):
+        own_lines = [f"O: * : {state} : {joint[x % 4]}{style.last_colon} 1.0\n"]
+        own_lines.append(f"R: {joint[x % 3]} : {state} : * : *{style.last_colon} {x % 7 - 3}\n")
+        # As many successors as keep the file at its size.
+        successors = 2 + 2 * (size < BYTES_PER_STATE * x) + (not style.names and not style.distinct_numbers)
+        for action in joint:
+            weights = generator.random(successors) if style.distinct_numbers else np.ones(successors)
+            targets = generator.choice(states, successors, replace=False)
+            for target, chance in zip(targets.tolist(), (weights / weights.sum()).tolist(), strict=True):
+                number = chance if style.distinct_numbers else round(chance, 6)
+                own_lines.append(f"T: {action} : {state} : {state_names[target]}{style.last_colon} {number}\n")
+            transitions += successors
+        lines += own_lines
+        size += sum(map(len, own_lines))
+    if style.shuffled:
+        generator.shuffle(lines)
+    path.write_text(header + "".join(lines))
+    return transitions
+
+
+def split_lines(path: Path) -> None:
+    with path.open() as file:
+        for line in file:
+            line.split(":")
+
+
+def measure(path: Path) -> tuple[float, float, float, int]:
+    """The seconds of the bare loop and of the reader, the process's peak MiB, and the transitions read."""
+    bare, reading = [], []
+    for _ in range(3):
+        begin = time.process_time()
+        split_lines(path)
+        middle = time.process_time()
+        transitions = read_model(path).T.nnz
+        bare.append(middle - begin)
+        reading.append(time.process_time() - middle)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return min(bare), min(reading), peak, transitions
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def main() -> int:
+    rows, met, seconds = [], True, {}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "large.dpomdp"
+        for style, states in [(STYLES[0], STATES // 10), *((style, STATES) for style in STYLES)]:
+            written = in_new_process(write_file, path, states, style)
+            bare, reading, peak, transitions = in_new_process(measure, path)
+            seconds[style, states] = reading
+            met &= transitions == written and reading <= MOST_TIMES_BARE * bare and peak <= MOST_MIB
+            sizes = [f"{states:,}", f"{path.stat().st_size / 1e6:.1f}"]
+            rows.append([style.label, *sizes, f"{bare:.2f}", f"{reading:.2f}", f"{reading / bare:.1f}x", f"{peak:.0f}"])
+    print_table(["file", "states", "MB", "bare loop (s)", "reader (s)", "ratio", "peak MiB"], rows)
+    growth = seconds[STYLES[0], STATES] / seconds[STYLES[0], STATES // 10]
+    met &= growth <= MOST_GROWTH
+    print(f"Ten times the file takes {growth:.1f} times as long.")
+    print(f"Targets ({MOST_TIMES_BARE}x, {MOST_MIB} MiB, growth {MOST_GROWTH}): {'met' if met else 'MISSED'}.")
+    return 0 if met else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,75 @@
+"""decbench info: a model's sizes, sparsity, rewards and upper bound."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from decbench import domains
+from decbench.cli.console import print_json, say
+from decbench.cli.options import json_option, setting_options
+from decbench.settings import Settings, discount_for
+
+if TYPE_CHECKING:
+    from decbench.model import DecPOMDP
+
+
+@click.command("info")
+@click.argument("problem")
+@setting_options("gamma")
+@json_option
+def command(problem: str, gamma: str | None, as_json: bool) -> None:
+    """Show a model's sizes, sparsity and upper bound.
+
+    The bound is the best value if every agent saw the state. No policy has a higher J.
+    """
+    settings = Settings.checked({"gamma": gamma})
+    model = domains.load(problem)
+    facts = _facts(model, settings.gamma or discount_for(model))
+    if as_json:
+        print_json(facts)
+    else:
+        for label, text in _lines(facts).items():
+            say(f"{label:<22}{text}")
+
+
+def _facts(model: "DecPOMDP", gamma: float) -> dict[str, Any]:
+    from decbench.solvers.bounds import mdp_bound
+
+    return {
+        "problem": model.name,
+        "agents": model.agents,
+        "states": model.states,
+        "reachable_states": len(model.reachable_states()),
+        "actions": model.actions,
+        "observations": model.observations,
+        "transitions": model.T.nnz,
+        "transition_density": model.T.nnz / math.prod(model.T.shape),
+        "observation_entries": model.O.nnz,
+        "observation_density": model.O.nnz / math.prod(model.O.shape),
+        "reward_min": float(model.R.min()),
+        "reward_max": float(model.R.max()),
+        "discount": model.discount,
+        "gamma": gamma,
+        "mdp_bound": mdp_bound(model, gamma),
+        "hash": model.digest,
+        "notes": model.notes,
+    }
+
+
+def _lines(facts: dict[str, Any]) -> dict[str, str]:
+    def per_agent(sizes: tuple[int, ...]) -> str:
+        return ",".join(map(str, sizes)) + f" ({math.prod(sizes)} joint)"
+
+    return {
+        "problem": facts["problem"],
+        "agents": facts["agents"],
+        "states": f"{facts['states']} ({facts['reachable_states']} reachable)",
+        "actions": per_agent(facts["actions"]),
+        "observations": per_agent(facts["observations"]),
+        "non-zeros in T": f"{facts['transitions']} ({100 * facts['transition_density']:.3g}%)",
+        "non-zeros in O": f"{facts['observation_entries']} ({100 * facts['observation_density']:.3g}%)",
+        "rewards": f"{facts['reward_min']:g} to {facts['reward_max']:g}",
+        "discount": "none" if facts["discount"] is None else f"{facts['discount']:.15g}",
+        "fully observed bound": f"{facts['mdp_bound']:.7g} at gamma {facts['gamma']:.15g}",
+    }
