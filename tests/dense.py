@@ -1,6 +1,7 @@
 """Random models and a plain dense implementation of the paper: the independent answers of the tests."""
 
 from functools import reduce
+from itertools import product
 
 import numpy as np
 
@@ -45,3 +46,40 @@ def chain(model, policy, reward):
 def exact_value(model, policy, gamma):
     p0, r, P = chain(model, policy, model.R)
     return p0 @ np.linalg.solve(np.eye(len(P)) - gamma * P, r)
+
+
+def scaled_reward(model):
+    return (model.R - model.R.min()) / (np.ptp(model.R) or 1)
+
+
+def exact_frequency_and_value(model, policy, gamma):
+    """F[x, z] and V[x, z], on the scaled rewards."""
+    p0, r, P = chain(model, policy, scaled_reward(model))
+    system = np.eye(len(P)) - gamma * P
+    return np.linalg.solve(system.T, p0).reshape(model.states, -1), np.linalg.solve(system, r).reshape(model.states, -1)
+
+
+def m_step(model, policy, gamma, F, V):
+    """The paper's three updates, one term at a time. Returns [initial, action, transition] per agent."""
+    T, O = model.dense()
+    rbar, (nu, pi, lam) = scaled_reward(model), joint(policy)
+    old = [[agent.initial, agent.action, agent.transition] for agent in policy.agents]
+    counts = [[np.zeros_like(part) for part in parts] for parts in old]
+    nodes, actions, observations = (
+        list(np.ndindex(sizes)) for sizes in (policy.nodes, model.actions, model.observations)
+    )
+    for (z, own_z), x in product(enumerate(nodes), range(model.states)):
+        for i, (initial, action, transition) in enumerate(counts):
+            initial[own_z[i]] += nu[z] * model.start[x] * V[x, z]
+            for a, own_a in enumerate(actions):
+                action[own_z[i], own_a[i]] += pi[z, a] * F[x, z] * rbar[x, a]
+                for (y, own_y), (w, own_w) in product(enumerate(observations), enumerate(nodes)):
+                    flow = F[x, z] * pi[z, a] * lam[z, y, w] * np.sum(T[a, x] * O[a, :, y] * V[:, w])
+                    action[own_z[i], own_a[i]] += gamma * flow
+                    transition[own_z[i], own_y[i], own_w[i]] += flow
+
+    def normalised(weights, before):
+        mass = weights.sum(axis=-1, keepdims=True)
+        return np.divide(weights, mass, out=before.copy(), where=mass > 0)
+
+    return [list(map(normalised, weights, parts)) for weights, parts in zip(counts, old, strict=True)]

@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import threading
 from importlib import import_module
 from typing import Any
 
@@ -59,4 +60,12 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    cli(prog_name="decbench")
+    try:
+        cli(prog_name="decbench")
+    except SystemExit as leaving:
+        if any(thread.name == "decbench-solver" for thread in threading.enumerate()):
+            # A solver that was left behind is still inside native code, which a normal exit would unload under it.
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(leaving.code if isinstance(leaving.code, int) else 1)
+        raise

@@ -1,4 +1,4 @@
-"""The paper's three E steps, and its Gauss-Seidel suggestion. Each leaves F and V in the chain and returns its sweeps."""
+"""The paper's three E steps, and Gauss-Seidel. Each leaves F and V in the chain and returns its sweeps."""
 
 from typing import NamedTuple
 

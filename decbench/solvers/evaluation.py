@@ -42,7 +42,7 @@ def is_sparse(policy: Policy) -> bool:
     successors = math.prod(
         np.count_nonzero(agent.transition) / agent.transition[..., 0].size for agent in policy.agents
     )
-    return successors <= _FEW_SUCCESSORS
+    return bool(successors <= _FEW_SUCCESSORS)
 
 
 class Evaluator:

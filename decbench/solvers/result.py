@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
+
 from decbench.policy import Policy
 from decbench.settings import Settings
 
@@ -34,9 +36,9 @@ class Result:
         """The recorded rows: iteration, time_s, J and sweeps."""
         import pandas as pd
 
-        return pd.read_csv(
-            io.StringIO(self.trace_csv), float_precision="round_trip", dtype={"time_s": float, "J": float}
-        )
+        columns = [("iteration", int), ("time_s", float), ("J", float), ("sweeps", int)]
+        # NumPy reads every digit back exactly, which not every version of pandas does.
+        return pd.DataFrame(np.loadtxt(io.StringIO(self.trace_csv), columns, delimiter=",", skiprows=1, ndmin=1))
 
 
 @dataclass(frozen=True)
