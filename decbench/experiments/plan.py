@@ -10,7 +10,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -122,18 +122,23 @@ def _chosen(entries: Sequence[Entry], wanted: Sequence[Any]) -> list[Entry]:
 
 
 def _is_named(entry: Entry, subject: Any) -> bool:
+    return _spelling(entry) == _spelling(Entry(subject)) or (isinstance(subject, str) and subject == entry.label)
+
+
+def _spelling(entry: Entry) -> Hashable:
+    """Equal for two ways to write one name or one path."""
+    subject = entry.subject
     if not isinstance(subject, str | os.PathLike):
-        return False
-    if subject == entry.label:
-        return True
-    if re.search(r"[./\\]", entry.subject) or isinstance(subject, os.PathLike):
-        return os.path.abspath(Path(entry.base or "", entry.subject)) == os.path.abspath(subject)
-    return re.sub(r"[-_\s]", "", subject.lower()) == re.sub(r"[-_\s]", "", entry.subject.lower())
+        return id(subject)
+    path = os.path.abspath(Path(entry.base or "", subject))
+    if isinstance(subject, os.PathLike) or re.search(r"[./\\]", subject) or os.path.isfile(path):
+        return path
+    return re.sub(r"[-_\s]", "", subject.lower())
 
 
 def _key(entry: Entry) -> Hashable:
-    """Equal for entries that differ only in their line."""
-    return entry.subject if isinstance(entry.subject, Hashable) else id(entry), repr(replace(entry, where=""))
+    """Equal for entries that give the same runs."""
+    return _spelling(entry), entry.label, repr(sorted(entry.grid.items())), tuple(map(_key, entry.algorithms))
 
 
 def _distinct(entries: Sequence[Entry]) -> list[Entry]:

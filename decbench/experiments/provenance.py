@@ -8,18 +8,16 @@ import socket
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from decbench import __version__
 
-# The folders of an absolute path. Between quotes they may hold spaces.
-_ROOT = r"(?:/|[A-Za-z]:[\\/])"
-_FOLDERS = re.compile(
-    rf"""(?<=['"]){_ROOT}[^'"\n]*[\\/](?=[^'"\n]*['"])|(?<![\w./)\]|]){_ROOT}(?:[^\s/\\'"]+[\\/]+)+"""
-)
+# The folders of an absolute path: those without spaces or between quotes, and those that may have spaces.
+_ROOT = r"(?<![\w./)\]|])(?:/|[A-Za-z]:[\\/])"
+_FOLDERS = re.compile(rf"""(?<=['"]){_ROOT}[^'"\n]*[\\/](?=[^'"\n]*['"])|{_ROOT}(?:[^\s/\\'"]+[\\/]+)+""")
+_SPACED_FOLDERS = re.compile(rf"{_ROOT}(?:[^\n/\\]*[^\s/\\'\"(][\\/])+")
 
 
 @cache
@@ -54,9 +52,11 @@ def shareable(value: Any) -> Any:
         return value if math.isfinite(value) else None
     if value is None or isinstance(value, int):
         return value
-    text = str(value)
-    # These two may hold spaces, where the pattern could not tell the path's end.
-    for folder in (str(Path.cwd()), os.path.expanduser("~")):
-        if " " in folder:
-            text = text.replace(folder, "/folder")
-    return _FOLDERS.sub("", text)
+    return _FOLDERS.sub("", _SPACED_FOLDERS.sub(_unless_real, str(value)))
+
+
+def _unless_real(match: re.Match[str]) -> str:
+    """Only the disk can tell whether a space belongs to a folder's name."""
+    text = match[0]
+    ends = [found.end() for found in re.finditer(r"[\\/]", text)][1:]
+    return next(("/folder/" + text[end:] for end in reversed(ends) if os.path.isdir(text[:end])), text)

@@ -16,7 +16,7 @@ from decbench.limits import Limit
 from decbench.text import read_text
 
 FILE_SIZE = Limit("config size", "DECBENCH_MAX_CONFIG_SIZE", 256 * 2**10, in_bytes=True)
-VALUES = Limit("config values", "DECBENCH_MAX_CONFIG_VALUES", 200_000)
+VALUES = Limit("config values", "DECBENCH_MAX_CONFIG_VALUES", 100_000)
 
 _DEEPEST = 20
 _NULLS = ("", "~", "null", "Null", "NULL")
@@ -40,7 +40,7 @@ class Node:
 
 
 def read_yaml(path: Path) -> Node:
-    text = read_text(path, FILE_SIZE)
+    text = "\n".join(map(_without_harmless_tabs, read_text(path, FILE_SIZE).split("\n")))
     try:
         root = yaml.compose(text, _ShallowLoader)
         return _Converter(path, text).convert(root) if root else Node(None, str(path))
@@ -55,10 +55,17 @@ def read_yaml(path: Path) -> Node:
         raise InputError(f"{path} is not valid YAML: {error}. Put backslashes in single quotes.") from None
 
 
+def _without_harmless_tabs(line: str) -> str:
+    """YAML forbids a tab only as an indent, but PyYAML refuses nearly all."""
+    content = line.lstrip(" \t")
+    indent = line[: len(line) - len(content)] if content[:1] not in ("", "#") else ""
+    return indent + content.replace("\t", " ")
+
+
 def _syntax_fault(error: yaml.MarkedYAMLError, text: str) -> str:
     line = error.problem_mark.line if error.problem_mark else 0
     if "\t" in text.split("\n")[line] and "\\t" in str(error.problem):
-        return f"line {line + 1}: YAML does not allow a tab here. Use spaces."
+        return f"line {line + 1}: the line is indented with a tab. YAML needs spaces."
     opened = error.context_mark.line if error.context_mark else line
     context = f" ({error.context}, from line {opened + 1})" if opened != line else ""
     return f"line {line + 1}: not valid YAML: {error.problem}{context}."

@@ -12,6 +12,7 @@ from decbench.formats import read_model
 from decbench.formats.policy_file import policy_text, read_policy
 from decbench.policy import Policy
 from decbench.settings import Settings
+from tests.conftest import ROOT
 from tests.dense import exact_value, random_model
 from tests.experiments.helpers import contents, read_csv, record, write_config
 from tests.experiments.solvers import Drift
@@ -161,9 +162,14 @@ def test_python_may_pass_a_model_and_a_class_and_writes_only_when_asked():
 
 
 def test_a_stored_run_of_format_1_is_still_read():
-    sample = Path(__file__).parent.parent / "fixtures" / "run-format-1"
+    sample = ROOT / "tests" / "fixtures" / "run-format-1"
     stored = folders.read_record(sample / "run.json")
-    task = single_task("tiger", {"algo": "bem", "iterations": 3}, Config())
-    stored["versions"] = task.description["versions"]
-    assert task.matches(stored)
-    assert task.perform(None).J == pytest.approx(stored["J"])  # noqa: SIM300
+    task = single_task(stored["problem"]["name"], stored["settings"], Config())
+    assert task.model.digest == stored["problem"]["hash"]
+    outcome = task.outcome(task.perform(None))
+    assert outcome.record["J"] == pytest.approx(stored["J"])
+    assert outcome.record["J"] == pytest.approx(float(read_csv(sample / "trace.csv")[-1]["J"]))
+    assert outcome.record["J"] == pytest.approx(exact_value(task.model, read_policy(sample / "policy.json"), 0.9))
+    for part in ("problem", "settings", "inputs", "versions", "machine", "files"):
+        assert stored[part].keys() <= outcome.record[part].keys()
+    assert stored.keys() <= outcome.record.keys()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from decbench.experiments.compare import compare
+from decbench.experiments.compare import compare, prepare
 from tests.conftest import ROOT
 from tests.experiments.helpers import read_csv, values, wait_for, write_config
 
@@ -113,7 +113,9 @@ def test_failed_and_crashed_runs_are_recorded_while_the_others_go_on(project, cl
     assert "exit code 7" in Path("out/report.html").read_text()
 
 
-def test_dask_survives_ctrl_c_and_a_lost_worker_and_gives_the_same_values(expected, start, project, tmp_path_factory):
+def test_dask_survives_ctrl_c_and_a_lost_worker_and_gives_the_same_values(
+    expected, start, project, tmp_path_factory, monkeypatch
+):
     distributed = pytest.importorskip("distributed")
     elsewhere = tmp_path_factory.mktemp("cluster")
     common = ("--scheduler-file", "scheduler.json", "--host", "127.0.0.1", "--no-dashboard")
@@ -132,14 +134,16 @@ def test_dask_survives_ctrl_c_and_a_lost_worker_and_gives_the_same_values(expect
     assert_the_waiting_run_kept_its_trace()
 
     def kill_the_waiting_worker(share, text):
-        # The client has read everything, and the workers must do without its files.
-        for file in [*project.glob("*.py"), *project.glob("*.dpomdp")]:
-            file.unlink()
         if Path("gate").exists() and any(Path().glob("waiting-*")):
             os.kill(waiting_process(), signal.SIGKILL)
             Path("gate").unlink()
 
-    done = compare(config="config.yaml", out="out", scheduler=address, force=True, display=kill_the_waiting_worker)
+    # The inputs vanish once they are read, so the workers must do without the client's disk.
+    shutil.copytree(project, "inputs", ignore=shutil.ignore_patterns("inputs", "out", "alone"))
+    folder, runs = prepare((), {}, "inputs/config.yaml", "out")
+    shutil.rmtree("inputs")
+    monkeypatch.setattr("decbench.experiments.compare.prepare", lambda *_: (folder, runs))
+    done = compare(scheduler=address, force=True, display=kill_the_waiting_worker)
     assert not Path("gate").exists()
     assert values("out") == expected
     assert {row["host"] for row in done.rows} == {socket.gethostname()}
