@@ -1,6 +1,7 @@
 """Figures, tables and a page from a result folder, and views of a policy.
 
-sheets -> runs -> cases -> summary -> tables, figures -> page
+A folder goes sheets -> runs -> cases, then summary -> tables and curves -> panels -> figures, and both to page.
+A policy goes controllers -> graph.
 """
 
 import logging
@@ -16,7 +17,7 @@ def write_report(folder: Path) -> list[Path]:
     """Write the figures, the tables and report.html into a result folder, and return their paths."""
     # Imported here, so that `decbench show` does not wait for pandas and Matplotlib.
     from decbench.report import figures, page, tables
-    from decbench.report.cases import read_cases
+    from decbench.report.cases import all_runs, read_cases
     from decbench.report.timings import timing_notice
 
     cases = read_cases(folder)
@@ -25,7 +26,7 @@ def write_report(folder: Path) -> list[Path]:
         write_atomically(folder / "table.csv", tables.as_csv(cases))
     except (PermissionError, FileExistsError, IsADirectoryError) as error:
         raise InputError(f"Cannot write the report in {folder}: {error.strerror} ({error.filename}).") from None
-    notice = timing_notice([run for case in cases for run in case.runs])
+    notice = timing_notice(all_runs(cases))
     for note in filter(None, (notice, figures.omissions(cases))):
         log.warning(note)
     images = figures.render_figures(cases)

@@ -56,11 +56,17 @@ def read_cases(folder: Path) -> list[Case]:
     lost = [run.path for run in runs if run.trace_file is None and math.isfinite(run.J) and run.status != "failed"]
     if lost:
         log.warning(f"{len(lost)} run(s) have no trace.csv, and so no curve or time to target. One is '{lost[0]}'.")
-    return [
-        _case(same_case)
-        for same_problem in grouped(runs, lambda run: run.problem).values()
-        for same_case in grouped(same_problem, lambda run: (run.gamma, run.epsilon, run.nodes)).values()
-    ]
+    by_problem = grouped(runs, lambda run: run.problem).values()
+    return [_case(same_case) for same_problem in by_problem for same_case in _split(same_problem)]
+
+
+def all_runs(cases: list[Case]) -> list[Run]:
+    return list(dict.fromkeys(run for case in cases for run in case.runs))
+
+
+def is_search(algo: str) -> bool:
+    """The search's trace is the best value so far against attempts, and it has no E step."""
+    return algo.partition(" ")[0] == "solve"
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
@@ -73,6 +79,19 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list
 def varying(cases: list[Case]) -> list[str]:
     """The settings of the grid that are not the same in all cases."""
     return [name for name in GRID if len({case.grid[name] for case in cases}) > 1]
+
+
+def _split(runs: list[Run]) -> list[list[Run]]:
+    """One problem's runs, by case. The search chooses its own nodes, so it joins the others of its gamma."""
+    groups = list(grouped(runs, lambda run: (run.gamma, run.epsilon, run.nodes)).values())
+    without_search = [group for group in groups if not any(is_search(run.algo) for run in group)]
+    for search in [group for group in groups if all(is_search(run.algo) for run in group)]:
+        if hosts := [group for group in without_search if group[0].gamma == search[0].gamma]:
+            groups.remove(search)
+            for group in hosts:
+                without_search.remove(group)
+                group += search
+    return groups
 
 
 def _case(runs: list[Run]) -> Case:
@@ -128,5 +147,6 @@ def _time_to(target: float, trace: Trace) -> float:
 
 
 def _speedup(times: dict[str, float], algo: str) -> float:
-    reference = times.get(REFERENCE, math.nan)
+    """Against EM with the same settings in its label, as in "em (threads=2)", or else against plain EM."""
+    reference = times.get(REFERENCE + "".join(algo.partition(" ")[1:]), times.get(REFERENCE, math.nan))
     return reference / times[algo] if 0 < reference < math.inf and times[algo] > 0 else math.nan

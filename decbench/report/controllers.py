@@ -12,7 +12,7 @@ from decbench.policy import Controller
 from decbench.report.names import shorten
 
 LEAST_PROBABILITY = 0.005
-MOST_CHOICES = 5
+MOST_CHOICES = 6
 MOST_NODES = 30
 _NAME_WIDTH = 32
 _LIST_WIDTH = 36

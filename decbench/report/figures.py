@@ -1,5 +1,6 @@
 """Arrange panels into the paper's figure, with a column per case, and into each of its rows alone."""
 
+import logging
 import math
 from itertools import zip_longest
 from string import ascii_lowercase
@@ -12,9 +13,11 @@ from matplotlib.text import Text
 from decbench.domains import title
 from decbench.report.cases import Case, grouped, varying
 from decbench.report.names import shorten
-from decbench.report.panels import PANELS, Styles, draw_panel, is_search
+from decbench.report.panels import PANELS, Styles, draw_panel
 from decbench.report.style import PAGE_WIDTH, display_name, image_bytes, line_styles, paper_style
-from decbench.report.tables import SYMBOLS
+from decbench.report.tables import describe
+
+log = logging.getLogger("decbench")
 
 FIGURES = {"paper": list(PANELS)} | {name: [name] for name in PANELS}
 _FORMATS = ("png", "pdf")
@@ -32,6 +35,8 @@ def render_figures(cases: list[Case]) -> dict[str, bytes]:
     """Every figure's file name and content. Many cases are split into parts: paper.png, paper-2.png, ..."""
     styles = line_styles(_algos(cases)[:_MOST_ALGOS])
     settings, shown = varying(cases), _shown(cases)
+    if len(shown) > 2 * _MOST_COLUMNS:
+        log.info(f"Drawing {len(shown) * len(PANELS)} panels. This can take up to a minute.")
     size = _even_share(len(shown), _CASES_PER_PART)
     images: dict[str, bytes] = {}
     with paper_style():
@@ -79,12 +84,12 @@ def draw_figure(cases: list[Case], panels: list[str], styles: Styles, settings: 
             if len(panels) > 1 and blocks == 1:
                 letter = f"({ascii_lowercase[row * columns + column]})"
                 axes.annotate(letter, (0, 1), (-9, 5), "axes fraction", "offset points", ha="right", weight="bold")
-    lines = blocks * (2 + bool(settings)) + _legend(figure, seeds, styles, width, "j_vs_iteration" in panels)
+    lines = blocks * (2 + bool(settings)) + _legend(figure, seeds, styles, width)
     figure.set_size_inches(width, blocks * depth * _PANEL_HEIGHTS[columns] + lines * _LINE_HEIGHT)
     figure.align_ylabels()
     # Lay out once, for both formats.
     figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-    figure.set_layout_engine("none")
+    figure.set_layout_engine(None)
     return figure
 
 
@@ -92,9 +97,8 @@ def _heading(axes: Axes, case: Case, settings: list[str], room: float) -> None:
     """The problem's name, the settings that tell it from the other cases, and its sizes."""
     symbols = (r"$|\mathcal{X}|$", r"$|\mathcal{A}^i|$", r"$|\mathcal{Y}^i|$")
     sizes = [f"{symbol} = {size}" for symbol, size in zip(symbols, case.sizes, strict=True) if _is_counts(size)]
-    chosen = ", ".join(f"{SYMBOLS[name]} = {case.grid[name]}" for name in settings if case.grid[name])
     height = 5
-    for text, is_math in ((", ".join(sizes), True), (shorten(chosen, 60), False)):
+    for text, is_math in ((", ".join(sizes), True), (shorten(describe(case, settings), 60), False)):
         if text:
             line = axes.annotate(text, (0.5, 1), (0, height), "axes fraction", "offset points", ha="center", size=8)
             line.set_parse_math(is_math)
@@ -115,15 +119,13 @@ def _is_counts(size: str) -> bool:
     return size.replace(",", "").isdecimal() and len(size) < 40
 
 
-def _legend(figure: Figure, seeds: set[tuple[str, int]], styles: Styles, width: float, by_iteration: bool) -> int:
+def _legend(figure: Figure, seeds: set[tuple[str, int]], styles: Styles, width: float) -> int:
     """Add the legend above the panels, and return its height in lines. `seeds` pairs curves with seed counts."""
     drawn = [algo for algo in styles if algo in dict(seeds)]
     if not drawn:
         return 0
-    labels = [
-        shorten(display_name(algo), 40) + " (k = attempts)" * (by_iteration and is_search(algo)) for algo in drawn
-    ]
-    per_line = _even_share(len(drawn), max(1, int(width / (0.7 + 0.065 * max(map(len, labels))))))
+    labels = [shorten(display_name(algo), 40) for algo in drawn]
+    per_line = _even_share(len(drawn), max(1, int(width / (0.62 + 0.07 * max(map(len, labels))))))
     handles = [Line2D([], [], **styles[algo]) for algo in drawn]
     legend = figure.legend(handles, ["-"] * len(drawn), loc="outside upper center", ncols=per_line, borderpad=0)
     # Set afterwards, as Matplotlib may drop a label that starts with an underscore.

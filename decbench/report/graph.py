@@ -18,10 +18,12 @@ PICTURES = (".svg", ".png", ".pdf")
 _MOST_ARROWS = 80
 _MOST_LABEL_LINES = 12
 _GRAPHVIZ_SECONDS = 60
+# A node, its arrows and their labels share a colour, which tells whose label is whose.
+_COLOURS = ("#1f5f94", "#a8480b", "#1b7048", "#7b3fa0", "#8f1d4a")
 _STYLE = """\
   graph [rankdir=LR, fontname=Helvetica, fontsize=13, labeljust=l, style=rounded, color="#b8c0cc", pad=0.15];
-  node [shape=box, style="rounded,filled", fillcolor="#e8f1fa", color="#1f5f94", fontname=Helvetica, fontsize=11];
-  edge [fontname=Helvetica, fontsize=9, color="#566070", arrowsize=0.7];"""
+  node [shape=box, style="rounded,filled", fillcolor="#f4f6f9", penwidth=1.4, fontname=Helvetica, fontsize=11];
+  edge [fontname=Helvetica, fontsize=9, arrowsize=0.7];"""
 
 
 def write_graph(views: Sequence[AgentView], path: Path) -> list[Path]:
@@ -53,16 +55,25 @@ def _agent(view: AgentView, index: int, nodes: Sequence[int]) -> list[str]:
     hidden = view.controller.nodes - len(shown)
     heading = view.heading + f", of which the {len(shown)} nearest the start" * bool(hidden)
     lines = [f"label={dot(heading)}", f'{start} [label=start, shape=plaintext, style=""]']
-    lines += [f"a{index}_{node} [label={dot(f'node {node}', *view.action_lines(node))}]" for node in nodes]
-    arrows = [(start, node, [view.chance(p).strip(" ()")]) for node, p in view.choices(view.controller.initial)]
-    arrows += [(f"a{index}_{node}", *arrow) for node in nodes for arrow in _arrows(view, node).items()]
-    for number, (source, node, label) in enumerate(arrows):
+    lines += [
+        f"a{index}_{node} [label={dot(f'node {node}', *view.action_lines(node))}, {_colour(node)}]" for node in nodes
+    ]
+    arrows = [(start, node, [view.chance(p).strip(" ()")], "") for node, p in view.choices(view.controller.initial)]
+    arrows += [
+        (f"a{index}_{node}", *arrow, f", {_colour(node)}") for node in nodes for arrow in _arrows(view, node).items()
+    ]
+    for number, (source, node, label, colour) in enumerate(arrows):
         target = f"a{index}_{node}"
         if node not in shown:
             target = f"a{index}_beyond{number}"
             lines.append(f'{target} [label="to node {node}", shape=plaintext, style="", fontsize=9, height=0.2]')
-        lines.append(f"{source} -> {target} [label={dot(*label)}]")
+        lines.append(f"{source} -> {target} [label={dot(*label)}{colour}]")
     return lines
+
+
+def _colour(node: int) -> str:
+    colour = _COLOURS[node % len(_COLOURS)]
+    return f'color="{colour}", fontcolor="{colour}"'
 
 
 def _arrows(view: AgentView, node: int) -> dict[int, list[str]]:

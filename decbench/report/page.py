@@ -1,14 +1,14 @@
 """report.html: one file, with its figures inside it."""
 
 import base64
-from collections.abc import Callable
+from itertools import accumulate
 from pathlib import Path
 
 import jinja2
 
 from decbench.domains import title
 from decbench.report import tables
-from decbench.report.cases import GRID, Case, grouped
+from decbench.report.cases import GRID, Case, all_runs, grouped, varying
 from decbench.report.figures import omissions
 from decbench.report.names import shorten
 from decbench.report.panels import PANELS
@@ -19,7 +19,7 @@ _LONGEST_LIST = 12
 
 
 def render_page(cases: list[Case], images: dict[str, bytes], notice: str) -> str:
-    runs = [run for case in cases for run in case.runs]
+    runs = all_runs(cases)
     unfinished = [run for run in runs if run.status in ("failed", "interrupted")]
     problems = list(dict.fromkeys(title(case.problem) for case in cases))
     shared, per_problem = _settings(runs)
@@ -38,17 +38,17 @@ def render_page(cases: list[Case], images: dict[str, bytes], notice: str) -> str
             "seed": len({run.seed for run in runs}),
         },
         notice=notice,
-        summary=tables.columns(cases),
-        explanation=tables.shared_settings(cases) + tables.EXPLANATION,
+        summary=tables.columns(cases)[1 + len(varying(cases)) :],
+        case_headings=_case_headings(cases),
+        explanation=tables.explanation(cases),
         omissions=omissions(cases),
         figures={panel: _embedded(images, panel) for panel in PANELS},
         wide=len(cases) > 1,
-        unfinished_count=len(unfinished),
-        unfinished=_run_table(unfinished, {"reason": lambda run: run.error}),
+        unfinished=unfinished,
         shared_settings=shared,
         problem_settings=per_problem,
         machines=_machines(runs),
-        runs=_run_table(runs, {"host": lambda run: run.machine["host"], "folder": lambda run: run.path}, totals=True),
+        runs=_run_table(runs),
     )
     return page.encode(errors="replace").decode()
 
@@ -58,18 +58,26 @@ def _embedded(images: dict[str, bytes], panel: str) -> list[str]:
     return [base64.b64encode(image).decode() for image in parts]
 
 
-def _run_table(runs: list[Run], more: dict[str, Callable[[Run], str]], *, totals: bool = False) -> list[Column]:
+def _case_headings(cases: list[Case]) -> dict[int, str]:
+    """Each case's heading, by its first row in the summary. As columns they would fill a phone's screen."""
+    settings = varying(cases)
+    first_rows = accumulate((len(case.outcomes) for case in cases[:-1]), initial=0)
+    headings = (", ".join(filter(None, (title(case.problem), tables.describe(case, settings)))) for case in cases)
+    return dict(zip(first_rows, headings, strict=True))
+
+
+def _run_table(runs: list[Run]) -> list[Column]:
     table = [
         Column("problem", [run.problem for run in runs], numeric=False),
         Column("algorithm", [run.algo for run in runs], numeric=False),
         *(Column(tables.SYMBOLS.get(name, name), [getattr(run, name) for run in runs]) for name in (*GRID, "seed")),
+        Column("J", [tables.significant(run.J, 7) for run in runs]),
+        Column("iterations", [tables.count(run.iterations) for run in runs]),
+        Column("time", [tables.significant(run.time_s, 3) for run in runs]),
+        Column("status", [run.status for run in runs], numeric=False),
+        Column("host", [run.machine["host"] for run in runs], numeric=False),
+        Column("folder", [run.path for run in runs], numeric=False),
     ]
-    if totals:
-        table.append(Column("J", [tables.significant(run.J, 7) for run in runs]))
-        table.append(Column("iterations", [tables.count(run.iterations) for run in runs]))
-        table.append(Column("time", [tables.significant(run.time_s, 3) for run in runs]))
-    table.append(Column("status", [run.status for run in runs], numeric=False))
-    table += [Column(header, list(map(cell, runs)), numeric=False) for header, cell in more.items()]
     return [column for column in table if any(column.cells)]
 
 

@@ -1,6 +1,5 @@
 """The three kinds of panel: J against time, J against iteration, and sweeps against iteration."""
 
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
-from decbench.report.cases import Case
+from decbench.report.cases import Case, is_search
 from decbench.report.curves import Curve, iteration_curve, sweeps_curve, time_curve
 from decbench.report.runs import Trace
 
@@ -16,6 +15,7 @@ Styles = dict[str, dict[str, Any]]
 
 _MARKERS_PER_CURVE = 3
 _UNEQUAL_LENGTHS = 20
+_JITTER_RISES = 30
 _SWEEP_SYMBOLS = {"em": r"$T_{\max}$", "mbem": r"$L_{\max}$"}
 
 
@@ -39,13 +39,9 @@ def draw_panel(axes: Axes, panel: Panel, case: Case, styles: Styles) -> dict[str
         axes.set(xticks=[], yticks=[])
         text = panel.empty if any(traces.values()) else "no results"
         axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color="0.4", style="italic")
-    axes.set_xlabel(panel.x_label)
+    attempts = panel.curve is iteration_curve and any(map(is_search, curves))
+    axes.set_xlabel(panel.x_label + " (solve: attempt)" * attempts)
     return {algo: len(traces[algo]) for algo in curves}
-
-
-def is_search(algo: str) -> bool:
-    """The search's trace is the best value so far against attempts, and it has no E step."""
-    return bool(re.match(r"solve($|[ (\[])", algo))
 
 
 def _j_vs_time(axes: Axes, curves: dict[str, Curve], styles: Styles) -> None:
@@ -76,8 +72,12 @@ def _sweeps(axes: Axes, curves: dict[str, Curve], styles: Styles) -> None:
         axes.set_ylim(0.7, top)
     axes.yaxis.set_minor_locator(NullLocator())
     axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    _plot(axes, curves, styles)
-    ends = {algo: curve.median[curve.x >= 0.8 * curve.x[-1]].max() for algo, curve in curves.items()}
+    # A count that jumps up and down from one iteration to the next would be a blot of dashes.
+    jittery = [
+        algo for algo, curve in curves.items() if (np.diff(curve.median) > 0.2 * curve.median[1:]).sum() > _JITTER_RISES
+    ]
+    _plot(axes, curves, styles | {algo: styles[algo] | {"linestyle": "solid", "linewidth": 0.4} for algo in jittery})
+    ends = {algo: curve.median[curve.x >= 0.74 * curve.x[-1]].max() for algo, curve in curves.items()}
     for algo, symbol in _SWEEP_SYMBOLS.items():
         # Only where no other curve runs through the label.
         if algo in ends and not any(ends[algo] < other < 4 * ends[algo] for other in ends.values()):
@@ -116,8 +116,9 @@ def _marked_points(axes: Axes, curve: Curve, phase: float) -> np.ndarray:
     """A few points spread evenly along the curve. Each curve has its own phase, so that no marker hides another."""
     across = axes.xaxis.get_transform().transform(curve.x).ravel()
     upwards = np.maximum.accumulate(curve.median)
-    progress = sum((part - part[0]) / (np.ptp(part) or 1) for part in (across, upwards))
-    wanted = np.max(progress) * (np.arange(_MARKERS_PER_CURVE) + phase) / _MARKERS_PER_CURVE
+    height = curve.high.max() - curve.low.min()
+    progress = (across - across[0]) / (np.ptp(across) or 1) + (upwards - upwards[0]) / (height or 1)
+    wanted = progress[-1] * (np.arange(_MARKERS_PER_CURVE) + phase) / _MARKERS_PER_CURVE
     return np.unique(np.abs(progress - wanted[:, None]).argmin(axis=1))
 
 
@@ -135,7 +136,7 @@ def _iteration_axis(axes: Axes, curves: dict[str, Curve]) -> None:
 
 
 def _value_axis(axes: Axes) -> None:
-    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], min_n_ticks=3))
     axes.ticklabel_format(axis="y", useOffset=False)
     low, high = axes.get_ylim()
     # Rounding noise in a constant J must not fill the panel.

@@ -23,6 +23,7 @@ _RC = {
     "mathtext.fontset": "stix",
     "font.size": 9,
     "axes.titlesize": 10,
+    "axes.titley": 1.0,
     "xtick.labelsize": 8,
     "ytick.labelsize": 8,
     "axes.labelpad": 2,
@@ -42,6 +43,8 @@ _RC = {
     },
     "legend.frameon": False,
     "legend.handlelength": 3.2,
+    "legend.handletextpad": 0.5,
+    "legend.columnspacing": 1.3,
     "savefig.dpi": 300,
     # TrueType: publishers refuse Matplotlib's default, Type 3.
     "pdf.fonttype": 42,

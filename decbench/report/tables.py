@@ -15,14 +15,14 @@ from decbench.report.cases import GRID, TARGET_SHARE, Case, varying
 from decbench.report.summary import Row, summarise
 
 SYMBOLS = {"gamma": "γ", "epsilon": "ε", "nodes": "nodes"}
-EXPLANATION = (
+_DEFINITIONS = (
     "Numbers are medians across seeds; min and max are the worst and the best seed's J. "
     f"Each seed's target lies {TARGET_SHARE:.0%} of the way from its start to the lowest final J of its algorithms, "
     "ignoring any that climbs less than half as far as EM. The speed-up is EM's time to that target over the "
     "algorithm's own. Times are in seconds."
 )
 _TERMINAL_ROWS = 40
-_TERMINAL_WIDTH = 104
+_TERMINAL_WIDTH = 100
 _NOTHING = "-"
 
 
@@ -77,14 +77,14 @@ def _speedup(row: Row) -> str:
     return significant(row.speedup_over_em, 3) + "x" if row.speedup_over_em > 0 else _NOTHING
 
 
-def shared_settings(cases: list[Case]) -> str:
-    """The grid's settings that have no column, as they are the same throughout."""
-    same = [
-        f"{SYMBOLS[name]} = {cases[0].grid[name]}"
-        for name in GRID
-        if name not in varying(cases) and cases[0].grid[name]
-    ]
-    return f"Throughout, {', '.join(same)}. " if same else ""
+def describe(case: Case, settings: list[str]) -> str:
+    return ", ".join(f"{SYMBOLS[name]} = {case.grid[name]}" for name in settings if case.grid[name])
+
+
+def explanation(cases: list[Case]) -> str:
+    """What the columns mean, after the settings that need no column as they are the same throughout."""
+    same = describe(cases[0], [name for name in GRID if name not in varying(cases)])
+    return f"Throughout, {same}. " * bool(same) + _DEFINITIONS
 
 
 def for_terminal(cases: list[Case]) -> tuple[list[str], list[list[str]]]:
@@ -99,7 +99,7 @@ def for_terminal(cases: list[Case]) -> tuple[list[str], list[list[str]]]:
             table.pop(lesser, None)
     rows = [list(row) for row in zip(*table.values(), strict=True)]
     if len(rows) > _TERMINAL_ROWS:
-        rows[_TERMINAL_ROWS - 1 :] = [[f"({len(rows) - _TERMINAL_ROWS + 1} more rows)"] + [""] * (len(table) - 1)]
+        rows[_TERMINAL_ROWS - 1 :] = [[f"({len(rows) - _TERMINAL_ROWS + 1} more)"] + [""] * (len(table) - 1)]
     return list(table), rows
 
 
@@ -126,14 +126,14 @@ def as_markdown(cases: list[Case], notice: str) -> str:
         padded.append([text.rjust(width) if numeric else text.ljust(width) for text in texts])
     table = "\n".join(f"| {' | '.join(row)} |" for row in zip(*padded, strict=True))
     warning = f"\n**{names.markdown(notice)}**\n" if notice else ""
-    return f"{table}\n\n{names.markdown(shared_settings(cases))}{EXPLANATION}\n{warning}"
+    return f"{table}\n\n{names.markdown(explanation(cases))}\n{warning}"
 
 
 def as_latex(cases: list[Case], notice: str) -> str:
     """A tabular to \\input. It needs no package."""
     table = columns(cases)
     header, *rows = zip(*([names.latex(column.header), *_latex_cells(column)] for column in table), strict=True)
-    comments = [shared_settings(cases) + EXPLANATION, *filter(None, [notice])]
+    comments = [explanation(cases), *filter(None, [notice])]
     lines = [f"% {names.latex(comment)}" for comment in comments]
     lines += [rf"\begin{{tabular}}{{{''.join('r' if column.numeric else 'l' for column in table)}}}", r"\hline"]
     lines.append(" & ".join(header) + r" \\")

@@ -41,7 +41,7 @@ def test_the_table_and_the_graph_say_what_the_policy_does(cli, write, tmp_path):
         ["1", "wait", "dark", "-> 1 (0.60), 0 (0.40)"],
         ["light", "-> 1"],
     ]
-    assert re.findall(r'a0_(\w+) -> a0_(\w+) \[label="(.*)"', (tmp_path / "policy.dot").read_text()) == [
+    assert re.findall(r'a0_(\w+) -> a0_(\w+) \[label="(.*?)"', (tmp_path / "policy.dot").read_text()) == [
         ("start", "1", ""),
         ("0", "1", "(any)"),
         ("1", "0", "dark (0.40)"),
@@ -80,8 +80,8 @@ def test_a_large_controller_is_cut_near_its_start_but_whole_in_the_dot_file(cli,
 
 def test_a_dense_controller_shows_what_is_left_out_and_few_arrows():
     view = AgentView("0", Controller(np.full(100, 0.01), np.ones((100, 1)), np.full((100, 1, 100), 0.01)), ["a"], ["y"])
-    assert controller_table(view)[1][0][3].endswith("4 (0.01), others (0.95)")
-    assert dot_text([view], legible=True).count("->") <= 85
+    assert controller_table(view)[1][0][3].endswith("5 (0.01), others (0.94)")
+    assert dot_text([view], legible=True).count("->") <= 86
 
 
 @needs_graphviz

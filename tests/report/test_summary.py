@@ -5,10 +5,11 @@ import math
 import pytest
 
 from decbench.report import summary_table, tables
-from decbench.report.cases import read_cases
+from decbench.report.cases import all_runs, read_cases
 from decbench.report.runs import read_runs
 from decbench.report.summary import summarise
 from decbench.report.timings import timing_notice
+from tests.conftest import ROOT
 from tests.report.folders import Fake, write_folder
 
 
@@ -46,6 +47,24 @@ def test_a_weak_algorithm_misses_the_target_and_does_not_lower_it(rows, weak):
 
 def test_a_far_better_algorithm_does_not_put_the_target_beyond_em(rows):
     assert rows(Fake("em"), Fake("solve", (0, 900), pace=0.5))["solve"].speedup_over_em == 6
+
+
+def test_a_variant_is_timed_against_em_with_the_same_settings(rows):
+    paces = {"em (threads=1)": 8, "em (threads=2)": 6, "bem (threads=1)": 4, "bem (threads=2)": 2}
+    found = rows(*(Fake(algo, pace=pace) for algo, pace in paces.items()))
+    assert [row.speedup_over_em for row in found.values()] == [1, 1, 2, 3]
+
+
+def test_the_search_joins_every_case_of_its_gamma(tmp_path):
+    runs = [Fake("solve"), Fake("solve", gamma=0.5), Fake(nodes="3"), Fake(nodes="4"), Fake(gamma=0.9)]
+    cases = read_cases(write_folder(tmp_path, runs))
+    assert [(case.grid["gamma"], case.grid["nodes"], *case.outcomes) for case in cases] == [
+        ("0.5", "2", "solve"),
+        ("0.99", "3", "em", "solve"),
+        ("0.99", "4", "em", "solve"),
+        ("0.9", "2", "em"),
+    ]
+    assert len(all_runs(cases)) == 5
 
 
 def test_missing_the_target_on_most_seeds_leaves_no_median_time(rows):
@@ -94,8 +113,14 @@ def test_the_settings_of_a_grid_are_never_pooled(tmp_path):
 def test_the_terminal_table_is_short_and_narrow(tmp_path):
     runs = [Fake(problem="long name " * 20, epsilon=1 / 2**k, seed=seed) for k in range(45) for seed in (0, 1)]
     header, table = summary_table(write_folder(tmp_path, runs))
-    assert len(table) == 40 and table[-1][0] == "(6 more rows)"
-    assert sum(max(map(len, column)) + 3 for column in zip(header, *table, strict=True)) <= 110
+    assert len(table) == 40 and table[-1][0] == "(6 more)"
+    assert sum(max(map(len, column)) + 3 for column in zip(header, *table, strict=True)) <= 103
+
+
+def test_table_csv_keeps_its_stored_format(tmp_path):
+    runs = [Fake(algo, (0, top), pace, seed=top) for algo, pace in (("em", 6), ("=mine", 2)) for top in (100, 200, 300)]
+    sample = ROOT / "tests/fixtures/table.csv"
+    assert tables.as_csv(read_cases(write_folder(tmp_path, runs))) == sample.read_text()
 
 
 def test_csv_markdown_and_latex_hold_the_same_numbers(tmp_path):
