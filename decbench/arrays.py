@@ -30,7 +30,7 @@ def stacked(label: str, tensor: Any, shape: tuple[int, int, int], meaning: str) 
         check_shape(label, tensor.shape, shape, meaning)
         tensor = tensor.reshape((actions * states, columns))
     entries = tensor.nnz if sparse.issparse(tensor) else np.count_nonzero(tensor)
-    limits.ENTRIES.check(entries, f"The number of non-zero entries of {label} is")
+    limits.ENTRIES.check(int(entries), f"The number of non-zero entries of {label} is")
     matrix = sparse.csr_array(tensor, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -48,6 +48,7 @@ def check_shape(label: str, found: tuple[int, ...], expected: tuple[int, ...], m
 def sizes(label: str, counts: Any) -> tuple[int, ...]:
     """One count per agent. A lone number means a single agent."""
     array = np.atleast_1d(dense(label, counts))
+    limits.AGENTS.check(len(array), "The number of agents is")
     if array.ndim != 1 or not len(array) or not all(count.is_integer() and count >= 1 for count in array):
         raise ModelError([f"{label} must hold one whole number of at least 1 per agent, but is {counts!r:.80}."])
     return tuple(map(int, array))

@@ -9,6 +9,7 @@ X is the number of states, A of joint actions and Y of joint observations. Joint
 """
 
 import hashlib
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -22,6 +23,8 @@ from decbench import arrays, limits
 from decbench.arrays import Names
 from decbench.distributions import RowCheck, joint_name
 from decbench.errors import ModelError
+
+log = logging.getLogger("decbench")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,9 +72,13 @@ class DecPOMDP:
         three axes, a list of one matrix per joint action, or those matrices stacked. The arrays are copied, and
         checked and renormalised like a file's. A fault raises InputError.
         """
-        described: Any = (actions, observations, discount, name)
+        # The constructor converts these to the types of the fields.
+        sizes: Any = (actions, observations)
         names: Any = (agent_names, state_names, action_names, observation_names)
-        return cls(T, O, R, start, *described, *names)
+        model = cls(*(T, O, R, start, *sizes, discount, name, *names))
+        for note in model.notes:
+            log.warning(f"{model.name}: {note}")
+        return model
 
     def __post_init__(self) -> None:
         self._convert_sizes_and_names()

@@ -35,8 +35,10 @@ def read_model(path: Path) -> DecPOMDP:
     data = text.read_bytes(path, limits.MODEL_FILE)
     if data.startswith(npz.MAGIC):
         return npz.parse(data, path, name)
-    source = Source(text.decode(data, path), path)
-    del data  # A large file is held once only.
+    content = text.decode(data, path)
+    del data  # Each copy of a large file goes as soon as the next is made.
+    source = Source(content, path)
+    del content
     return reader.parse(source, name)
 
 

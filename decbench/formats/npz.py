@@ -4,7 +4,6 @@ import io
 import math
 import zipfile
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,10 +11,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 from decbench import limits
+from decbench.distributions import MOST_LISTED
 from decbench.errors import InputError, LimitError, ModelError, suggest
 from decbench.model import DecPOMDP
 
-MAGIC = b"PK"
+MAGIC = (b"PK\x03\x04", b"PK\x05\x06")  # A zip file, and an empty one.
 _REQUIRED = ("T", "O", "R", "actions", "observations")
 _OPTIONAL = ("start", "discount", "agent_names", "state_names", "action_names", "observation_names")
 
@@ -45,15 +45,12 @@ def serialise(model: DecPOMDP) -> bytes:
 def parse(data: bytes, path: Path, name: str) -> DecPOMDP:
     try:
         arrays, unused = _load(data)
-        model = DecPOMDP.from_arrays(**arrays, name=name)
+        notes = [f"{path}: the array '{key}' is not used.{suggest(key, _OPTIONAL)}" for key in unused[:MOST_LISTED]]
+        return DecPOMDP(**dict.fromkeys(_OPTIONAL) | arrays | {"name": name, "notes": notes})
     except ModelError as error:
         raise ModelError([f"{path}: {fault}" for fault in error.faults], error.total) from None
     except LimitError as error:
         raise LimitError(f"{path}: {error}") from None
-    if not unused:
-        return model
-    notes = [f"{path}: the array '{key}' is not used.{suggest(key, _OPTIONAL)}" for key in unused]
-    return replace(model, notes=(*model.notes, *notes))
 
 
 def _padded(names: Sequence[Sequence[str]]) -> list[list[str]]:
@@ -79,7 +76,7 @@ def _load(data: bytes) -> tuple[dict[str, Any], list[str]]:
 
 
 def _misspelt(key: str, unused: list[str]) -> str:
-    near = [other for other in unused[:100] if suggest(other, [key])]
+    near = [other for other in unused[:MOST_LISTED] if suggest(other, [key])]
     return f" It has '{near[0]}'." if near else ""
 
 
@@ -91,6 +88,6 @@ def _size(key: str, file: IO[bytes]) -> int:
     shape, _, dtype = read_header(header)
     if dtype.hasobject:
         raise ModelError([f"'{key}' holds pickled Python objects, which are never loaded. Save a plain array."])
-    if key not in ("T", "O", "R"):  # These become Python objects, item by item.
-        limits.STATES.check(math.prod(max(size, 1) for size in shape), f"The length of '{key}' is")
-    return abs(math.prod(shape)) * max(dtype.itemsize, 8)
+    # Sizes and names become Python objects, item by item.
+    overhead = 0 if key in ("T", "O", "R", "start") else 100
+    return math.prod(max(size, 1) for size in shape) * (max(dtype.itemsize, 8) + overhead)

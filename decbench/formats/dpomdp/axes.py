@@ -66,6 +66,15 @@ class Axis:
         self.everything: Selection = (0, 2 ** len(self.digits) - 1)
 
     def select(self, words: Sequence[str]) -> Selection:
+        if len(words) == 1:
+            if words[0] == "*":
+                return self.everything
+            if len(self.parts) == 1:
+                return self.parts[0].index(words[0]), 0
+            if (joint := numeral(words[0])) is not None:
+                if joint < self.size:
+                    return joint, 0
+                raise Fault(f"joint {self.kind} index {words[0][:40]} is out of range; expected 0 to {self.size - 1}")
         if len(words) == len(self.parts):
             index = wild = 0
             for part, word in zip(self.parts, words, strict=True):
@@ -73,12 +82,6 @@ class Axis:
                 if part.size > 1:
                     wild = 2 * wild + (word == "*")
             return index, wild
-        if len(words) == 1 and words[0] == "*":
-            return self.everything
-        if len(words) == 1 and (joint := numeral(words[0])) is not None:
-            if joint < self.size:
-                return joint, 0
-            raise Fault(f"joint {self.kind} index {words[0][:40]} is out of range; expected 0 to {self.size - 1}")
         expected = f"one {self.kind}"
         if len(self.parts) > 1:
             expected += f" for each of the {len(self.parts)} agents, or a joint index, or '*'"

@@ -5,13 +5,13 @@ to `Entries.read`.
 """
 
 import math
-from collections.abc import Callable
-from functools import lru_cache, partial, reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 
 import numpy as np
 
 from decbench.formats.dpomdp.axes import Axis
-from decbench.formats.dpomdp.source import Fault
+from decbench.formats.dpomdp.source import Fault, is_number
 from decbench.formats.dpomdp.table import Table
 
 _UNKNOWN = -1
@@ -23,10 +23,10 @@ _MULTIPLIERS = np.array([pow(0x9E3779B97F4A7C15, n + 1, 2**64) for n in range(_L
 
 
 class Memo:
-    """A function of a field's bytes, applied to many fields at once through a hash table of the spellings seen."""
+    """The meanings of many fields at once, through a hash table of the spellings seen. Only new ones reach Python."""
 
-    def __init__(self, meaning: Callable[[bytes], float], spellings: int) -> None:
-        self._meaning = meaning
+    def __init__(self, meanings: Callable[[list[bytes]], Sequence[float]], spellings: int) -> None:
+        self._meanings = meanings
         self._bits = min(max((8 * spellings).bit_length(), 12), 21)
         self._width = 0
 
@@ -47,7 +47,7 @@ class Memo:
             self._claims[slots[missed]] = missed
             new = missed[self._claims[slots[missed]] == missed]
             self._words[slots[new]] = words[new]
-            self._values[slots[new]] = list(map(self._meaning, fields[new].tolist()))
+            self._values[slots[new]] = self._meanings(fields[new].tolist())
             values[missed] = self._values[slots[missed]]
             missed = missed[self._missing(slots[missed], words[missed])]
         return values
@@ -58,7 +58,7 @@ class Memo:
             self._width = math.ceil(length / 8)
             self._keep = _KEEP[:, : self._width].copy()
             self._words = np.zeros((2**self._bits, self._width), dtype=np.uint64)
-            self._values = np.full(2**self._bits, self._meaning(b""))
+            self._values = np.full(2**self._bits, self._meanings([b""])[0])
             self._claims = np.zeros(2**self._bits, dtype=np.int32)
 
     def _missing(self, slots: np.ndarray, words: np.ndarray) -> np.ndarray:
@@ -70,11 +70,9 @@ class Bulk:
     def __init__(self, tables: dict[str, Table]) -> None:
         self._tables = list(tables.values())
         keywords = {name.encode(): number for number, name in enumerate(tables)}
-        self._keywords = Memo(lambda field: keywords.get(field.strip(b" \t").upper(), _UNKNOWN), len(tables))
-        self._numbers = Memo(_number, 2**12)
-        self._selections = {
-            axis: Memo(lru_cache(2**18)(partial(_selection, axis)), axis.size) for axis in tables["O"].axes
-        }
+        self._keywords = Memo(lambda fields: [keywords.get(f.strip(b" \t").upper(), _UNKNOWN) for f in fields], 3)
+        self._numbers = Memo(_numbers, 2**11)
+        self._selections = {axis: Memo(partial(_selections, axis), axis.size) for axis in tables["O"].axes}
 
     def read(self, data: bytes, start: int, end: int) -> list[tuple[int, int]]:
         """Add the single entries among these statements to the tables. Return the stretches that are left."""
@@ -133,19 +131,21 @@ class Bulk:
         return known
 
 
-def _selection(axis: Axis, field: bytes) -> int:
-    """The field's wildcard bits times the size of the axis, plus its index."""
-    if b"\n" in field.rstrip():  # Numbers below an entry's own line are a row.
-        return _UNKNOWN
-    try:
-        index, wild = axis.select(field.decode().split())
-    except Fault:
-        return _UNKNOWN
-    return wild * axis.size + index
+def _selections(axis: Axis, fields: list[bytes]) -> list[int]:
+    """For each field, its wildcard bits times the size of the axis, plus its index."""
+    selections = []
+    for field in map(bytes.decode, fields):
+        try:
+            index, wild = axis.select(field.split())
+            # Numbers below an entry's own line are a row.
+            selections.append(_UNKNOWN if "\n" in field.rstrip() else wild * axis.size + index)
+        except Fault:
+            selections.append(_UNKNOWN)
+    return selections
 
 
-def _number(field: bytes) -> float:
+def _numbers(fields: list[bytes]) -> list[float]:
     try:
-        return float(field)
+        return list(map(float, fields))
     except ValueError:
-        return math.nan
+        return [float(field) if is_number(field) else math.nan for field in fields]

@@ -163,7 +163,7 @@ def _start(body: str, states: Items) -> np.ndarray:
             raise Fault(f"the start names a state more than once in {shown(body)}")
     except Fault as fault:
         if not all_numbers or (len(words) == 1 and words[0].isdigit()):
-            fault.near = [*islice(fault.near, 20_000), "uniform"]
+            fault.near = ["uniform", *fault.near]
             raise
         total = sum(numbers(words, probabilities=True))
         raise Fault(

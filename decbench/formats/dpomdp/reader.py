@@ -13,7 +13,6 @@ from decbench.formats.dpomdp.source import Fault, Source
 from decbench.formats.dpomdp.table import Table
 from decbench.model import DecPOMDP
 
-
 _BLOCK = 2**19
 # The single-agent format lets an entry follow another on the same line.
 _NEXT_ON_LINE = re.compile(rb"(?<=[\d.])[ \t](?=[TOR][ \t]*:)")

@@ -5,7 +5,7 @@ A statement runs from a keyword and its colon at the start of a line to the next
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,7 +18,7 @@ KEYWORDS = (*HEADER_KEYWORDS, "T", "O", "R")
 QUOTED_SPACE = "\ue000"
 
 _HEADER = "|".join(HEADER_KEYWORDS) + r"|start[ \t]+(?:in|ex)clude"
-HEADER_START = re.compile(rf"\n[ \t]*+(?=[adsvo])(?:{_HEADER})[ \t]*+:".encode(), re.IGNORECASE)
+HEADER_START = re.compile(rf"\n(?=[adsvo \t][^:])[ \t]*+(?:{_HEADER})[ \t]*+:".encode(), re.IGNORECASE)
 STATEMENT_START = re.compile(rf"\n[ \t]*+(?:[TOR]|{_HEADER})[ \t]*+:".encode(), re.IGNORECASE)
 
 _COMMENT = re.compile(rb"#[^\n]*")
@@ -39,7 +39,7 @@ _PIECE = 2**20
 class Fault(Exception):
     """What is wrong with a statement. `word` tells the line, and `near` holds the words that may have been meant."""
 
-    def __init__(self, message: str, word: str = "", near: Iterable[str] = ()) -> None:
+    def __init__(self, message: str, word: str = "", near: Collection[str] = ()) -> None:
         self.message, self.word, self.near = message, word, near
 
 
@@ -70,7 +70,7 @@ class Source:
             start = following
 
     def text(self, start: int, end: int) -> str:
-        return self.data[start:end].decode()
+        return str(memoryview(self.data)[start:end], "utf-8")
 
     def place(self, offset: int | None, lines_below: int = 0) -> str:
         if offset is None:
@@ -110,7 +110,9 @@ class Source:
             found = fault.word and re.search(rf"(?<![^\s:]){re.escape(fault.word[:200])}(?![^\s:])", text)
             position = found.start() if found else 0
         place = self.place(start, text.count("\n", 1, position))
-        return f"{place}{fault.message}.{suggest(fault.word, fault.near)}".replace(QUOTED_SPACE, " ")
+        # A search among many names is slow, so only the first fault gets one.
+        near = suggest(fault.word, fault.near) if self.total == 1 or len(fault.near) <= 2000 else ""
+        return f"{place}{fault.message}.{near}".replace(QUOTED_SPACE, " ")
 
 
 def unknown_keyword(word: str) -> Fault:
@@ -136,7 +138,7 @@ def count_words(text: str) -> int:
     return len(text.split()) if len(text) <= _PIECE else sum(map(len, word_lists(text)))
 
 
-def is_number(word: str) -> bool:
+def is_number(word: str | bytes) -> bool:
     try:
         float(word)
     except ValueError:

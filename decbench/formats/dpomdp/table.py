@@ -20,16 +20,22 @@ from decbench.errors import LimitError
 from decbench.formats.dpomdp.axes import Axis
 
 NEVER = -1
+# The stride and the size of a run of neighbouring wildcards.
+Span = tuple[int, int]
 
 
 @dataclass(frozen=True)
 class Layer:
-    """The last entry for each key, sorted by key. A span is the (stride, size) of neighbouring wildcards."""
+    """The last entry for each key, sorted by key."""
 
-    spans: list[tuple[int, int]]
+    spans: list[Span]
     keys: np.ndarray
     values: np.ndarray
     orders: np.ndarray
+
+    @cached_property
+    def last_order(self) -> int:
+        return int(self.orders.max())
 
     def find(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each cell, the order of the entry that covers it, or NEVER, and that entry's position."""
@@ -37,6 +43,16 @@ class Layer:
             cells = cells - cells // stride * stride + cells // (stride * size) * (stride * size)
         positions = np.searchsorted(self.keys[:-1], cells)
         return np.where(self.keys[positions] == cells, self.orders[positions], NEVER), positions
+
+    def split_spans(self, columns: int) -> tuple[list[Span], list[Span]]:
+        """The spans that run across rows of this length, and those within a row."""
+        across, within = [], []
+        for stride, size in self.spans:
+            if stride < columns:
+                within.append((stride, min(size, columns // stride)))
+            if stride * size > columns:
+                across.append((max(stride, columns), stride * size // max(stride, columns)))
+        return across, within
 
     def covers(self, block: int) -> bool:
         """Whether each entry covers whole blocks of this many cells, such as rows."""
@@ -91,7 +107,7 @@ class Table:
         """The non-zero cells, with the last axis as the column."""
         columns = self.axes[-1].size
         parts = [(np.zeros(0, dtype=np.int64), np.zeros(0))]
-        self._count = 0
+        self._count = 0  # From here on it counts the entries as expanded.
         parts += [self._surviving_cells(layer) for layer in self.layers]
         keys, values = map(np.concatenate, zip(*parts, strict=True))
         del parts
@@ -116,7 +132,7 @@ class Table:
             limits.ENTRIES.check(self._count, f"The number of entries of {self.name} is at least")
 
     def _layer(self, mask: int, keys: np.ndarray, values: np.ndarray, orders: np.ndarray) -> Layer:
-        spans: list[tuple[int, int]] = []
+        spans: list[Span] = []
         stride = 1
         for bit, size in enumerate(reversed([size for axis in self.axes for size in axis.digits])):
             if mask >> bit & 1:
@@ -135,9 +151,9 @@ class Table:
     def _surviving_cells(self, layer: Layer) -> tuple[np.ndarray, np.ndarray]:
         """The keys and values of the layer's non-zero cells that nothing overwrites."""
         columns = self.axes[-1].size
-        across_rows = [(max(s, columns), s * n // max(s, columns)) for s, n in layer.spans if s * n > columns]
-        within_rows = [(s, min(n, columns // s)) for s, n in layer.spans if s < columns]
-        others = [other for other in self.layers if other is not layer and other.orders.max() > layer.orders.min()]
+        across_rows, within_rows = layer.split_spans(columns)
+        first_order = layer.orders.min()
+        others = [other for other in self.layers if other is not layer and other.last_order > first_order]
         entries = np.flatnonzero(layer.values)
         keys, counted = layer.keys[entries], self._count
         # Rows come first, so that a dense default is not expanded in the rows that are replaced later.

@@ -93,7 +93,7 @@ def _start(start: np.ndarray, states: Sequence[str]) -> str:
         return "start:\n" + " ".join(map(_number, start.tolist()))
     if len(chosen) == len(states):
         return "start:\nuniform"
-    return "start include: " + " ".join(states[state] for state in chosen)
+    return "start include: " + " ".join(states[state] for state in chosen.tolist())
 
 
 def _entries(
@@ -101,8 +101,7 @@ def _entries(
 ) -> Iterator[bytes]:
     """The lines of a matrix with the rows a * X + x. A state's row is written once, with *, if all actions share it."""
     X = len(states)
-    unlike_first = matrix != matrix[np.tile(np.arange(X), len(actions))]
-    shared = ~np.diff(unlike_first.indptr).reshape(-1, X).any(axis=0)
+    shared = _shared_rows(matrix, X)
     own_rows = np.flatnonzero(np.tile(~shared, len(actions)))
     for rows, labels in ((np.flatnonzero(shared), ["*"]), (own_rows, actions)):
         for first in range(0, len(rows), _ROWS_AT_ONCE):
@@ -111,3 +110,13 @@ def _entries(
             part = matrix[batch].tocoo()
             cells = zip(part.row.tolist(), part.col.tolist(), map(_number, part.data.tolist()), strict=True)
             yield "".join([f"{heads[row]}{columns[column]} : {value}\n" for row, column, value in cells]).encode()
+
+
+def _shared_rows(matrix: sparse.csr_array, X: int) -> np.ndarray:
+    """For each state, whether its row is the same under every action."""
+    lengths = np.diff(matrix.indptr).reshape(-1, X)
+    shared = (lengths == lengths[0]).all(axis=0)
+    rows = np.flatnonzero(np.tile(shared, len(lengths)))
+    differing = np.diff((matrix[rows] != matrix[rows % X]).indptr) > 0
+    shared[rows[differing] % X] = False
+    return shared

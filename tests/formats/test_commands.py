@@ -1,0 +1,76 @@
+"""validate, info and convert, and the examples in their pages."""
+
+import itertools
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from decbench.formats import read_model
+from tests.conftest import ROOT
+from tests.formats.samples import PLAIN, START, R, T, assert_tensors, edited, read
+
+
+@pytest.fixture
+def plant(cli):
+    Path("plant.dpomdp").write_text(PLAIN)
+    return "plant.dpomdp"
+
+
+def test_validate_goes_through_every_file(cli, plant):
+    Path("bad.dpomdp").write_text(edited(": 20", ": x", "R: pour", "R: poor"))
+    assert cli("validate", plant, "tiger").exit_code == 0
+    result = cli("validate", "bad.dpomdp", "absent.dpomdp", plant)
+    assert result.exit_code == 2
+    assert "plant.dpomdp: valid" in result.stdout and "1 of 3" in result.stdout
+    assert all(part in result.stderr for part in ("line 27", "line 28", "absent.dpomdp"))
+
+
+def test_info(cli, plant):
+    facts = json.loads(cli("info", plant, "--gamma", "0.5", "--json").stdout)
+    states = np.arange(3)
+    plans = map(list, itertools.product(range(2), repeat=3))
+    best = max(START @ np.linalg.solve(np.eye(3) - 0.5 * T[plan, states], R[states, plan]) for plan in plans)
+    assert facts["mdp_bound"] == pytest.approx(best)
+    expected = {"states": 3, "reachable_states": 3, "actions": [2, 1], "transitions": 9, "transition_density": 0.5}
+    assert facts.items() >= (expected | {"reward_min": -1, "reward_max": 20, "discount": 0.9, "gamma": 0.5}).items()
+    assert "-1 to 20" in cli("info", plant).stdout
+    assert cli("info", plant, "--gamma", "1").exit_code == 2
+
+
+def test_costs_are_mentioned(cli):
+    Path("costs.dpomdp").write_text(edited("reward", "cost"))
+    assert "negated costs" in cli("info", "costs.dpomdp").stderr
+
+
+def test_convert_through_every_format(cli, plant):
+    for source, target in itertools.pairwise([plant, "a.npz", "b.DPOMDP.gz", "c.dpomdp"]):
+        assert cli("convert", source, target).exit_code == 0
+    assert_tensors(read_model(Path("c.dpomdp")))
+
+
+@pytest.mark.parametrize(
+    ("out", "message"),
+    [
+        ("a.npy", "Did you mean '.npz'?"),
+        ("absent/a.npz", "no folder"),
+        ("plant.dpomdp", "being read"),
+        ("d.npz", "d.npz"),
+    ],
+)
+def test_convert_refuses_a_bad_target(cli, plant, out, message):
+    Path("d.npz").mkdir()
+    result = cli("convert", plant, out)
+    assert result.exit_code == 2 and message in result.stderr
+    assert Path(plant).read_text() == PLAIN
+    assert sorted(path.name for path in Path().iterdir()) == ["d.npz", plant]
+
+
+def test_the_documented_file_and_arrays_are_one_model():
+    text = re.search(r"```text\n(.*?)```", (ROOT / "docs" / "format.md").read_text(), re.DOTALL)[1]
+    code = re.search(r"```python\n(.*?)```", (ROOT / "docs" / "own-problem.md").read_text(), re.DOTALL)[1]
+    exec(code, scope := {})
+    model = scope["model"]
+    assert_tensors(read(text), (*model.dense(), model.R, model.start))
