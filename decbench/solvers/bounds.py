@@ -8,6 +8,7 @@ short still gives a bound. Arrays Q are indexed [a, x], like the rows of T.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 from scipy import sparse
@@ -18,31 +19,37 @@ from decbench.solvers.linear import discounted_values
 
 _PRECISION = 1e-11
 _SWEEPS_PER_SOLVE = 50
-_MOST_SWEEPS = 20_000
+_MOST_SWEEPS = 50_000
 _BLOCK = 2**20
 _BYTES_PER_OUTCOME = 100
+# Work is counted in multiply-adds, roughly. This much stands for the Python around one sweep.
+_OVERHEAD = 30_000
 
 
 def mdp_bound(model: DecPOMDP, gamma: float) -> float:
     """The optimal value when every agent sees the state."""
-    return float(_observed_values(model, gamma, np.inf).max(axis=0) @ model.start)
+    return min(float(Q.max(axis=0) @ model.start) for Q, _ in _observed_bounds(model, gamma))
 
 
-def informed_bound(model: DecPOMDP, gamma: float, work: float = 2e9) -> float:
-    """The fast informed bound of the centralised problem, never above `mdp_bound`.
+def informed_bound(model: DecPOMDP, gamma: float) -> float:
+    """The fast informed bound of the centralised problem, or the fully observed one if that is all that fits."""
+    return min(bound for bound, _ in falling_bounds(model, gamma))
 
-    `work` caps the multiply-adds, roughly. A model that needs more gets a looser bound.
-    """
-    Q = _observed_values(model, gamma, work)
+
+def falling_bounds(model: DecPOMDP, gamma: float) -> Iterator[tuple[float, float]]:
+    """Bounds that fall to `informed_bound`, each with the work that it took."""
+    best = np.full(model.R.T.shape, model.R.max() / (1 - gamma))
+    for Q, work in _observed_bounds(model, gamma):
+        best = np.minimum(best, Q)
+        yield float((best @ model.start).max()), work
     outcomes = int(np.diff(model.O.indptr)[_arrivals(model)].sum())
-    sweeps = min(int(work / (outcomes * (model.joint_actions + 10))), _MOST_SWEEPS)
-    if sweeps >= 5 and outcomes * _BYTES_PER_OUTCOME <= limits.MEMORY.value / 4:
-        backup = _informed_backup(model, gamma)
-        for _, (above, settled) in zip(range(sweeps), _iterates(backup, Q, gamma), strict=False):
-            Q = np.minimum(Q, above)
-            if settled:
-                break
-    return float((Q @ model.start).max())
+    if outcomes * _BYTES_PER_OUTCOME > limits.MEMORY.value / 4:
+        return
+    for Q, settled in islice(_iterates(_informed_backup(model, gamma), best, gamma), _MOST_SWEEPS):
+        best = np.minimum(best, Q)
+        yield float((best @ model.start).max()), outcomes * (model.joint_actions + 30) + _OVERHEAD
+        if settled:
+            return
 
 
 def _iterates(
@@ -56,25 +63,21 @@ def _iterates(
         yield Q + gamma / (1 - gamma) * change.max(), bool(settled)
 
 
-def _observed_values(model: DecPOMDP, gamma: float, work: float) -> np.ndarray:
-    """An upper bound on the fully observed Q, by policy iteration with sweeps between the solves."""
+def _observed_bounds(model: DecPOMDP, gamma: float) -> Iterator[tuple[np.ndarray, float]]:
+    """Upper bounds on the fully observed Q, with their work, by policy iteration with sweeps between the solves."""
     R, states = np.ascontiguousarray(model.R.T), np.arange(model.states)
 
     def backup(Q: np.ndarray) -> np.ndarray:
         return R + gamma * (model.T @ Q.max(axis=0)).reshape(R.shape)
 
-    Q, bound = R, np.full(R.shape, R.max() / (1 - gamma))
+    Q = R
     for _ in range(_MOST_SWEEPS // _SWEEPS_PER_SOLVE):
-        for _, (above, settled) in zip(range(_SWEEPS_PER_SOLVE), _iterates(backup, Q, gamma), strict=False):
-            bound = np.minimum(bound, above)
-            work -= model.T.nnz + 8 * R.size
-            if settled or work <= 0:
-                return bound
+        for above, settled in islice(_iterates(backup, Q, gamma), _SWEEPS_PER_SOLVE):
+            yield above, 2 * model.T.nnz + 10 * R.size + _OVERHEAD
+            if settled:
+                return
         greedy = above.argmax(axis=0)
-        P = model.T[greedy * model.states + states]
-        Q = backup(discounted_values(P, R[greedy, states], gamma)[None])
-        work -= 1000 * P.nnz
-    return bound
+        Q = backup(discounted_values(model.T[greedy * model.states + states], R[greedy, states], gamma)[None])
 
 
 def _arrivals(model: DecPOMDP) -> np.ndarray:

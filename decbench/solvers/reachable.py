@@ -25,12 +25,16 @@ _MOST_SQUARED = 1000
 
 @dataclass(frozen=True)
 class ReachableChain:
-    """A Markov chain with rewards. Row k of `pairs` is (z_1, ..., z_N, x), and P goes from row to column."""
+    """A Markov chain with rewards. Row k of `pairs` is (z_1, ..., z_N, x), and P goes from row to column.
+
+    used[i][z, y] says whether agent i ever observes y in node z.
+    """
 
     pairs: np.ndarray
     start: np.ndarray
     reward: np.ndarray
     P: sparse.csr_array
+    used: list[np.ndarray]
 
     def value(self, gamma: float, horizon: int | None = None) -> float:
         if horizon is None:
@@ -89,7 +93,7 @@ class Explorer:
         supports = [np.flatnonzero(factor) for factor in factors]
         starts = math.prod(map(len, supports))
         room = max(2**12, 2 ** starts.bit_length())
-        entries = 16 * room
+        entries, used = 32 * room, np.zeros(rows.sum(), bool)
         while True:
             limits.MEMORY.check(
                 room * (_BYTES_PER_PAIR + 8 * len(factors)) + entries * _BYTES_PER_ENTRY,
@@ -101,7 +105,7 @@ class Explorer:
                 pairs[:starts, column] = np.tile(support.repeat(starts // before // len(support)), before)
                 before *= len(support)
             P = Rows(np.zeros(room + 1, np.int64), np.empty(entries, np.int64), np.zeros(entries))
-            count = explore(*self._tensors, sizes, action, transition, pairs, starts, P, reward)
+            count = explore(*self._tensors, sizes, action, transition, pairs, starts, P, reward, used)
             if count > 0:
                 break
             room, entries = (2 * room, entries) if count == -1 else (room, 2 * entries)
@@ -110,7 +114,8 @@ class Explorer:
         matrix = sparse.csr_array(
             (P.value[: P.first[count]], P.column[: P.first[count]], P.first[: count + 1]), shape=(count, count)
         )
-        return ReachableChain(pairs[:count], start, reward[:count], matrix)
+        edges = [part.reshape(z, -1) for part, z in zip(np.split(used, sizes[3, 1:]), nodes, strict=True)]
+        return ReachableChain(pairs[:count], start, reward[:count], matrix, edges)
 
 
 def _stacked(tables: Sequence[np.ndarray]) -> Rows:

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from decbench.model import DecPOMDP
-from decbench.solvers.bounds import informed_bound, mdp_bound
+from decbench.solvers.bounds import falling_bounds, informed_bound, mdp_bound
 from tests import dense
 
 
@@ -23,10 +23,11 @@ def test_bounds_agree_with_plain_value_iteration(seed, density, gamma):
     assert (mdp_bound(model, gamma), informed_bound(model, gamma)) == pytest.approx(plain_bounds(model, gamma), 1e-8)
 
 
-@pytest.mark.parametrize("work", [1, 1e3, 1e4])
-def test_a_bound_that_is_cut_short_is_still_a_bound(work):
-    model = dense.random_model(states=6, density=0.1)
-    assert plain_bounds(model, 0.9)[1] < informed_bound(model, 0.9, work) <= model.R.max() / (1 - 0.9)
+def test_a_bound_that_is_cut_short_is_still_a_bound():
+    model = dense.random_model(states=6, density=0.3)
+    bounds = [bound for bound, _ in falling_bounds(model, 0.9)]
+    assert bounds == sorted(bounds, reverse=True)
+    assert bounds[0] > bounds[-1] == pytest.approx(plain_bounds(model, 0.9)[1], rel=1e-8)
 
 
 def test_a_long_cycle_with_gamma_near_one():

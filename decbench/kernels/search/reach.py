@@ -56,8 +56,9 @@ def explore(
     count: int,
     P: Rows,
     reward: np.ndarray,
+    used: np.ndarray,
 ) -> int:
-    """Extend the first `count` pairs to all that they reach, and fill in P and the reward. Return their number.
+    """Extend the first `count` pairs to all that they reach, and return their number. Fill in P, `reward`, `used`.
 
     A pair is (z_1, ..., z_N, x). Agent i has sizes[0, i] actions and sizes[1, i] observations, and its rows of π and λ
     begin at sizes[2, i] and sizes[3, i]. The length of `pairs` is a power of two. The result is -1 if `pairs` is too
@@ -89,6 +90,7 @@ def explore(
                     for i in range(N - 1, -1, -1):
                         lam_rows[i] = sizes[3, i] + pairs[pair, i] * sizes[1, i] + y % sizes[1, i]
                         moves[i] = lam.first[lam_rows[i]]
+                        used[lam_rows[i]] = True
                         y //= sizes[1, i]
                     while True:
                         if count == len(pairs):

@@ -1,0 +1,46 @@
+"""decbench solve"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from decbench.cli.options import json_option, out_option, setting_options
+from decbench.cli.run import execute, force_option
+from decbench.errors import InputError
+from decbench.settings import DEFAULT_SEARCH_SECONDS, Settings
+
+# The flags that have another name among the settings.
+_SETTING_OF = {"attempts": "iterations", "jobs": "threads"}
+
+
+@click.command("solve")
+@click.argument("problem")
+@setting_options("gamma")
+@click.option(
+    "--time-limit",
+    metavar="SECONDS",
+    help=f"Stop after this long, not counting compilation. Default: {DEFAULT_SEARCH_SECONDS:g}, unless --attempts is given.",
+)
+@click.option(
+    "--attempts", metavar="K", help="Stop after this many attempts. The same seed then gives the same result."
+)
+@setting_options("seed")
+@click.option("--jobs", metavar="N", help="Cores to use. Default: 1.")
+@click.option("--max-nodes", metavar="N", help="Return at most this many nodes per agent.")
+@click.option("--init", metavar="FILE", help="A policy file to improve on.")
+@out_option
+@force_option
+@json_option
+def command(problem: str, out: Path | None, force: bool, as_json: bool, **flags: Any) -> None:
+    """Search for the best policy, with nothing to tune.
+
+    Writes the best policy as it goes, and reports an upper bound with the gap to it. Ctrl-C keeps the best so far.
+    """
+    for flag, setting in _SETTING_OF.items():
+        flags[setting] = flags.pop(flag)
+        try:
+            Settings.checked({setting: flags[setting]})
+        except InputError as error:
+            raise InputError(str(error).replace(setting, flag, 1)) from None
+    execute(problem, {"algo": "solve", **flags}, config=None, out=out, as_json=as_json, force=force)
