@@ -6,7 +6,8 @@ import secrets
 import threading
 import time
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -57,11 +58,15 @@ def run_on_cluster(sweep: Sweep, address: str) -> None:
             sweep.show()
 
 
-def _connect(address: str) -> Any:
+@contextmanager
+def _connect(address: str) -> Iterator[Any]:
     try:
-        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    # The client would log a traceback on losing its scheduler, which is reported in one line here.
+    with distributed.utils.silence_logging_cmgr(logging.CRITICAL), client:
+        yield client
 
 
 def _submit(client: Any, sweep: Sweep, topic: str) -> dict[Any, Task]:
@@ -85,25 +90,24 @@ def _submit(client: Any, sweep: Sweep, topic: str) -> dict[Any, Task]:
 def _receive(sweep: Sweep, pending: dict[Any, Task], inbox: SimpleQueue, message: Any) -> None:
     if not isinstance(message, distributed.Future):
         sweep.hear(message)
-        return
-    if message not in pending:
-        return
-    if message.cancelled():
-        raise OSError("The connection to the Dask scheduler was lost. The same command resumes the sweep.")
-    task = pending[message]
+    elif message in pending and not message.done():
+        # The result went down with its worker, and is being computed again.
+        threading.Timer(_POLL_SECONDS, inbox.put, [message]).start()
+    elif message in pending:
+        task = pending.pop(message)
+        sweep.finish(task, _outcome(message, task))
+        message.release()
+
+
+def _outcome(future: Any, task: Task) -> Outcome:
     try:
-        outcome = message.result(timeout=_POLL_SECONDS if not message.done() else None)
+        return future.result()
     except distributed.KilledWorker:
-        outcome = task.failure("Every worker that tried this run died.")
+        return task.failure("Every worker that tried this run died.")
     except Exception as error:
-        if isinstance(error, TimeoutError) and message.status != "error":
-            # The result went down with its worker, and is being computed again.
-            message.add_done_callback(inbox.put)
-            return
-        outcome = task.failure(f"{type(error).__name__}: {error}")
-    del pending[message]
-    message.release()
-    sweep.finish(task, outcome)
+        if future.status == "error":
+            return task.failure(f"{type(error).__name__}: {error}")
+        raise OSError("The connection to the Dask scheduler was lost. The same command resumes the sweep.") from error
 
 
 def _work(model: DecPOMDP, rest: bytes, topic: str, version: str) -> Outcome:

@@ -13,7 +13,7 @@ from typing import Any
 from decbench.errors import InputError
 from decbench.experiments import folders
 from decbench.experiments.config import find_config, read_config
-from decbench.experiments.plan import Run, plan
+from decbench.experiments.plan import Run, flag_grid, plan
 from decbench.experiments.processes import run_in_processes
 from decbench.experiments.sweep import Display, Sweep, run_here
 from decbench.experiments.task import Record, sha256, slug
@@ -84,7 +84,7 @@ def prepare(
     path = shipped("configs") / "paper.yaml" if config is None else find_config(config)
     contents = read_config(path)
     runs = plan(contents, problems, values)
-    if config is None and values.get("gamma") in (None, [], ()):
+    if config is None and "gamma" not in flag_grid(values):
         for task in {run.problem: run.task for run in runs}.values():
             if task.model.discount != task.settings.gamma:
                 log.warning(f"{task.model.name} runs at the paper config's gamma, {task.settings.gamma}; see --gamma.")
@@ -94,7 +94,7 @@ def prepare(
 def _default_folder(config: Path, problems: Sequence[Any], values: Mapping[str, Any]) -> Path:
     """One folder per command line, so that repeating it resumes, also after the config was edited."""
     command = [str(problem) for problem in problems]
-    command += sorted(f"{key}={value}" for key, value in values.items() if value not in (None, [], ()))
+    command += sorted(f"{key}={value}" for key, value in flag_grid(values).items())
     if config.resolve().parent != shipped("configs").resolve():
         command.append(os.path.relpath(config))
     return folders.DEFAULT_ROOT / (slug(config.stem) + (f"-{sha256(ascii(command))[:6]}" if command else ""))

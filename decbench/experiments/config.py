@@ -9,6 +9,7 @@ from typing import Any
 from decbench.errors import InputError, suggest
 from decbench.experiments.yaml_tree import Node, read_yaml
 from decbench.files import shipped
+from decbench.policy import Policy
 from decbench.settings import Settings
 
 # The values that each setting takes, one per run. None stands for the default.
@@ -69,7 +70,9 @@ def read_config(path: Path) -> Config:
 
 
 def checked_value(key: str, value: Any) -> Any:
-    """A setting as `Settings` reads it."""
+    """A setting as `Settings` reads it. From Python, `init` may be the policy itself."""
+    if key == "init" and isinstance(value, Policy):
+        return value
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
     settings = Settings.checked({key: value})
     return None if value is None else getattr(settings, key)

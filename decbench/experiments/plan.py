@@ -16,11 +16,13 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from decbench import domains
 from decbench.errors import InputError
 from decbench.experiments.config import Config, Entry, Grid, checked_value
-from decbench.experiments.task import Task
-from decbench.formats.policy_file import read_policy
+from decbench.experiments.task import Task, sha256
+from decbench.formats.policy_file import policy_text, read_policy
 from decbench.limits import Limit
 from decbench.model import DecPOMDP
 from decbench.policy import Policy, nodes_per_agent
@@ -46,9 +48,9 @@ class Run:
 
 def plan(config: Config, problems: Sequence[Any], flags: Mapping[str, Any]) -> list[Run]:
     """The runs of `problems`, or of all the config's if there are none. A flag may hold a list; None is not given."""
-    given = {key: _as_list(key, value) for key, value in flags.items()}
+    given = flag_grid(flags)
     algos = given.pop("algo", [])
-    overrides = {key: [checked_value(key, value) for value in values] for key, values in given.items() if values}
+    overrides = {key: [checked_value(key, value) for value in values] for key, values in given.items()}
     problem_entries = _chosen(config.problems, problems)
     if not problem_entries:
         raise InputError(f"{config.path} has no `problems`. Add some, or name them on the command line.")
@@ -84,28 +86,34 @@ def nodes_text(nodes: Sequence[int]) -> str:
     return ",".join(map(str, nodes if len(set(nodes)) > 1 else nodes[:1]))
 
 
-def _as_list(key: str, value: Any) -> list[Any]:
-    several = isinstance(value, list | range) or (isinstance(value, tuple) and key != "nodes")
-    return list(value) if several else [] if value is None else [value]
+def flag_grid(flags: Mapping[str, Any]) -> Grid:
+    """The flags that are given, each as a list of values. A tuple of nodes is one value, with a count per agent."""
+    grid = {}
+    for key, given in flags.items():
+        value = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
+        several = isinstance(value, list | range) or (isinstance(value, tuple) and key != "nodes")
+        grid[key] = list(value) if several else [] if value is None else [value]
+    return {key: values for key, values in grid.items() if values}
 
 
 def _tasks(model: DecPOMDP, algorithm: Algorithm, grid: Grid) -> Iterator[tuple[str, Task]]:
     """Each point of the grid, after the part of the label that tells it from the others."""
 
     @cache
-    def start_from(path: str) -> Policy:
-        return read_policy(Path(path), model)
+    def start_from(source: str | Policy | None) -> Policy | None:
+        return read_policy(Path(source), model) if isinstance(source, str) else source
 
     varied = [key for key, values in grid.items() if key not in COLUMNS and len(set(values)) > 1]
     checked = set()
     for point in product(*grid.values()):
         values = dict(zip(grid, point, strict=True))
-        settings = Settings.checked({**values, "algo": algorithm.name}).resolved(model)
-        init = start_from(settings.init) if settings.init is not None else None
+        init = start_from(values.get("init"))
+        names = {"algo": algorithm.name, "init": init and _shown("init", values["init"])}
+        settings = Settings.checked(values | names).resolved(model)
         if init and values.get("nodes") and nodes_text(settings.nodes) != nodes_text(init.nodes):
-            log.warning(f"{settings.init} sets the nodes to {nodes_text(init.nodes)}.")
+            log.warning(f"The start policy sets the nodes to {nodes_text(init.nodes)}.")
         nodes = init.nodes if init else nodes_per_agent(model, settings.nodes)
-        settings = settings.model_copy(update={"nodes": nodes, "init": init and _shown("init", settings.init)})
+        settings = settings.model_copy(update={"nodes": nodes})
         task = Task(model, algorithm, settings, init)
         if (kind := settings.model_copy(update={"seed": 0})) not in checked:
             checked.add(kind)
@@ -197,5 +205,5 @@ def _shown(key: str, value: Any) -> str:
     if value is None:
         return "default"
     if key == "init":
-        return Path(value).name
+        return f"policy {sha256(policy_text(value))[:6]}" if isinstance(value, Policy) else Path(value).name
     return nodes_text(value) if key == "nodes" else str(value).removesuffix(".0")

@@ -12,7 +12,7 @@ from typing import Any
 from decbench.errors import InputError
 from decbench.experiments import folders
 from decbench.experiments.config import Config, find_config, read_config
-from decbench.experiments.plan import plan
+from decbench.experiments.plan import flag_grid, plan
 from decbench.experiments.task import FINISHED, Record, Task, identity
 from decbench.files import write_atomically
 from decbench.formats.policy_file import policy_text
@@ -45,9 +45,8 @@ def run_one(
 
 def single_task(problem: Any, values: Mapping[str, Any], config: Config) -> Task:
     # Here a list of nodes can only mean one count per agent.
-    flags = {
-        key: tuple(value) if key == "nodes" and isinstance(value, list) else value for key, value in values.items()
-    }
+    nodes = flag_grid(values).get("nodes", [])
+    flags = {**values, "nodes": tuple(nodes) if len(nodes) > 1 else nodes}
     first, *others = (run.task for run in plan(config, [problem], flags))
     if others:
         varied = {key: None for task in others for key, value in task.settings if value != getattr(first.settings, key)}

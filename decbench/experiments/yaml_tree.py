@@ -40,7 +40,8 @@ class Node:
 
 
 def read_yaml(path: Path) -> Node:
-    text = "\n".join(map(_without_harmless_tabs, read_text(path, FILE_SIZE).split("\n")))
+    lines = read_text(path, FILE_SIZE).replace("\N{NO-BREAK SPACE}", " ").split("\n")
+    text = "\n".join(map(_without_harmless_tabs, lines))
     try:
         root = yaml.compose(text, _ShallowLoader)
         return _Converter(path, text).convert(root) if root else Node(None, str(path))

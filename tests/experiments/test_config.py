@@ -40,6 +40,7 @@ def described(runs):
         PLAIN.replace("  - small.dpomdp", "  small.dpomdp: {tol: ~}").encode(),
         PLAIN.replace("- small.dpomdp", "- {<<: &own {seed: 10}, path: small.dpomdp}").encode(),
         PLAIN.replace("0.001", "0.001\t# after a tab").encode(),
+        PLAIN.replace(" ", "\N{NO-BREAK SPACE}").encode(),
         f"---\n{PLAIN}...\n".encode(),
     ],
 )

@@ -3,6 +3,7 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from decbench.experiments import folders
@@ -159,6 +160,23 @@ def test_python_may_pass_a_model_and_a_class_and_writes_only_when_asked():
     before = os.listdir()
     result = run_one(random_model(), {"algo": Drift, "iterations": 2, "nodes": [1, 3], "gamma": None})
     assert (result.iterations, result.policy.nodes, os.listdir()) == (2, (1, 3), before)
+
+
+def test_python_may_pass_a_start_policy_or_its_path_and_numpy_values():
+    settings = {"algo": Drift, "iterations": np.int64(2), "gamma": np.float32(0.5), "nodes": np.array([1, 3])}
+    first = run_one("small.dpomdp", settings, out="first")
+    for init in (first.policy, Path("first/policy.json")):
+        second = run_one("small.dpomdp", settings | {"init": init, "iterations": 0})
+        assert (second.J, second.policy.nodes) == (pytest.approx(first.J), (1, 3))
+
+
+@pytest.mark.parametrize(("error", "code"), [("KeyError", 1), ("decbench.InputError", 2)])
+def test_a_solver_that_cannot_start_gets_a_message_and_leaves_no_folder(cli, error, code):
+    Path("cold.py").write_text(
+        f"import decbench, mine\nclass Cold(mine.Drift):\n def warm_up(s): raise {error}('no way')"
+    )
+    done = cli("run", "small.dpomdp", "--algo", "cold.py:Cold")
+    assert (done.exit_code, "no way" in done.stderr, Path("results").exists()) == (code, True, False)
 
 
 def test_a_stored_run_of_format_1_is_still_read():
