@@ -52,12 +52,12 @@ class Case:
 
 def read_cases(folder: Path) -> list[Case]:
     """The folder's cases, in the order of its runs, with those of one problem together."""
-    runs = read_runs(folder)
-    lost = [run.path for run in runs if run.trace_file is None and math.isfinite(run.J) and run.status != "failed"]
+    by_problem = grouped(read_runs(folder), lambda run: run.problem).values()
+    cases = [_case(same_case) for same_problem in by_problem for same_case in _split(same_problem)]
+    lost = {each.run.path for case in cases for seeds in case.outcomes.values() for each in seeds if not each.trace}
     if lost:
-        log.warning(f"{len(lost)} run(s) have no trace.csv, and so no curve or time to target. One is '{lost[0]}'.")
-    by_problem = grouped(runs, lambda run: run.problem).values()
-    return [_case(same_case) for same_problem in by_problem for same_case in _split(same_problem)]
+        log.warning(f"{len(lost)} run(s) have no trace.csv with rows, and so no curve or target. One is '{min(lost)}'.")
+    return cases
 
 
 def all_runs(cases: list[Case]) -> list[Run]:

@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import os
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PureWindowsPath
@@ -74,7 +75,7 @@ def read_runs(folder: Path) -> list[Run]:
 def read_trace(path: Path) -> Trace | None:
     """The rows that have a value, in the order of their iterations; None if there are none."""
     sheet = Sheet(path, ("iteration", "time_s", "J"), as_text=False)
-    rows = np.array([sheet.numbers(name.lower(), whole=name in ("iteration", "sweeps")) for name in Trace._fields])
+    rows = np.array([sheet.numbers(name, whole=name in ("iteration", "sweeps")) for name in Trace._fields])
     rows = rows[:, np.isfinite(rows[:3]).all(axis=0)]
     return Trace(*np.nan_to_num(rows[:, np.argsort(rows[0], kind="stable")])) if rows.size else None
 
@@ -84,10 +85,13 @@ def _listed_runs(folder: Path) -> list[Run]:
     words = ("problem", "algo", "nodes", "seed", "status", "path", "error", "host", "threads", "concurrent", *_SIZES)
     columns: dict[str, Any] = {name: map(restore, sheet.texts(name)) for name in words}
     for name in ("gamma", "epsilon", "J", "iterations", "time_s"):
-        columns[name] = sheet.numbers(name.lower(), whole=name == "iterations").tolist()
+        columns[name] = sheet.numbers(name, whole=name == "iterations").tolist()
     runs = []
     for line, *cells in zip(sheet.cells.index, *columns.values(), strict=True):
         row = dict(zip(columns, cells, strict=True))
+        if not row["algo"]:
+            log.warning(f"{sheet.path}, line {line}, names no algorithm and is skipped.")
+            continue
         path = row["path"].replace("\\", "/")
         trace_file = folder / path / "trace.csv"
         if PureWindowsPath(path).anchor or "\0" in path or not _is_inside(trace_file, folder):
@@ -145,8 +149,8 @@ def _run(row: dict[str, Any], record: dict[str, Any], trace_file: Path | None) -
         return _text(row.get(name)) or _text(section.get(name))
 
     return Run(
-        problem=_text(row["problem"]),
-        algo=_text(row["algo"]),
+        problem=unicodedata.normalize("NFC", _text(row["problem"])),
+        algo=unicodedata.normalize("NFC", _text(row["algo"])),
         gamma=known("gamma", settings),
         epsilon=known("epsilon", settings),
         nodes=_per_agent(known("nodes", settings)),

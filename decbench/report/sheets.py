@@ -30,7 +30,8 @@ class Sheet:
                     io.BytesIO(text.encode()),
                     sep=self.separator,
                     skiprows=above,
-                    dtype=str if as_text else None,
+                    # With another separator, 1.000 may be a thousand.
+                    dtype=str if as_text or self.separator != "," else None,
                     index_col=False,
                     keep_default_na=False,
                     na_values=[""],
@@ -67,9 +68,9 @@ class Sheet:
 
     def numbers(self, column: str, *, whole: bool = False) -> np.ndarray:
         """A column's numbers, with NaN for an empty cell, a number that is not finite, or a missing column."""
-        if column not in self.cells:
+        cells = self.cells.get(column.lower())
+        if cells is None:
             return np.full(len(self.cells), np.nan)
-        cells = self.cells[column]
         if cells.dtype.kind not in "if":
             cells = [self._number(str(cell), whole, line, column) for line, cell in cells.fillna("").items()]
         values = np.array(cells, dtype=float)
@@ -78,7 +79,7 @@ class Sheet:
     def _number(self, cell: str, whole: bool, line: int, column: str) -> float:
         text = re.sub(r"[\s'’]", "", cell).replace("−", "-")
         where = f"{self.path}, line {line}: {column} is {cell!r:.40}"
-        if whole and _GROUPED.fullmatch(text) and ("," in text or self.separator == ";"):
+        if whole and _GROUPED.fullmatch(text) and ("," in text or self.separator != ","):
             text = re.sub("[,.]", "", text)
         elif "," in text and "." in text:
             text = text.replace(min(",.", key=text.rfind), "")

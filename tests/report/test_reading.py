@@ -35,10 +35,15 @@ SAVED_AGAIN = {
     "utf-16 with tabs": lambda text: rewritten(text, delimiter="\t").encode("utf-16"),
     "code page": lambda text: text.encode("cp1252"),
     "german": lambda text: rewritten(text, lambda cell: cell.replace(".", ","), delimiter=";").encode(),
+    "german thousands": lambda text: rewritten(
+        text, lambda cell: grouped(cell).translate(str.maketrans(",.", ".,")), delimiter=";"
+    ).encode(),
     "all quoted": lambda text: rewritten(text, quoting=csv.QUOTE_ALL).encode(),
     "thousands": lambda text: rewritten(text, grouped).encode(),
     "title and empty rows": lambda text: f"sep=,\nMy results\n\n{text},,,\n\n".encode(),
     "header in capitals": lambda text: re.sub(r"\A.*", lambda header: header[0].upper(), text).encode(),
+    "one name decomposed": lambda text: text.replace("ü", "u\u0308", 1).encode(),
+    "a row of totals": lambda text: (text + "Total,,1.98\n" * text.startswith("problem")).encode(),
     "windows paths": lambda text: text.replace("runs/", "runs\\").encode(),
 }
 
@@ -117,7 +122,7 @@ def test_a_lost_trace_is_noted_and_its_totals_stay(tmp_path, caplog):
     [
         ("summary.csv", "epsilon", "epsilom", "no column 'epsilon'. Is it 'epsilom'?"),
         ("summary.csv", "0.99", "high", "line 2: gamma is 'high'"),
-        ("runs/0/trace.csv", "90", "ninety", "line 4: j is 'ninety'"),
+        ("runs/0/trace.csv", "90", "ninety", "line 4: J is 'ninety'"),
         ("runs/0/trace.csv", "90", '"9,000"', "can be read in two ways"),
         ("runs/0/trace.csv", "90", "90,5", "line 4"),
         ("runs/0/trace.csv", "90", '"90', "is not a table"),

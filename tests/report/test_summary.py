@@ -111,7 +111,7 @@ def test_the_settings_of_a_grid_are_never_pooled(tmp_path):
 
 
 def test_the_terminal_table_is_short_and_narrow(tmp_path):
-    runs = [Fake(problem="long name " * 20, epsilon=1 / 2**k, seed=seed) for k in range(45) for seed in (0, 1)]
+    runs = [Fake(problem="long name " * 20, epsilon=k + 1, seed=seed) for k in range(45) for seed in (0, 1)]
     header, table = summary_table(write_folder(tmp_path, runs))
     assert len(table) == 40 and table[-1][0] == "(6 more)"
     assert sum(max(map(len, column)) + 3 for column in zip(header, *table, strict=True)) <= 103
