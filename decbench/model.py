@@ -73,9 +73,9 @@ class DecPOMDP:
         checked and renormalised like a file's. A fault raises InputError.
         """
         # The constructor converts these to the types of the fields.
-        sizes: Any = (actions, observations)
-        names: Any = (agent_names, state_names, action_names, observation_names)
-        model = cls(*(T, O, R, start, *sizes, discount, name, *names))
+        names = (agent_names, state_names, action_names, observation_names)
+        arguments: tuple[Any, ...] = (T, O, R, start, actions, observations, discount, name, *names)
+        model = cls(*arguments)
         for note in model.notes:
             log.warning(f"{model.name}: {note}")
         return model

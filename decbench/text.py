@@ -23,6 +23,8 @@ def read_text(path: Path, limit: Limit) -> str:
 
 def read_bytes(path: Path, limit: Limit) -> bytes:
     """The file's content, unpacked if it is gzipped."""
+    if "\0" in str(path):
+        raise InputError(f"{str(path)!r} is not a possible file name.")
     content = io.BytesIO()
     try:
         with open(path, "rb") as file:
@@ -35,8 +37,6 @@ def read_bytes(path: Path, limit: Limit) -> bytes:
     except OSError as error:
         cause = "it is a folder" if os.path.isdir(path) else error.strerror
         raise InputError(f"{path} cannot be read: {cause}.") from None
-    except UnicodeError:
-        raise InputError(f"{str(path)!r} is not a possible file name.") from None
     data = content.getvalue()
     return _unpack(data, path, limit) if data.startswith(_GZIP_MAGIC) else data
 

@@ -18,6 +18,7 @@ from decbench.model import DecPOMDP
 MAGIC = (b"PK\x03\x04", b"PK\x05\x06")  # A zip file, and an empty one.
 _REQUIRED = ("T", "O", "R", "actions", "observations")
 _OPTIONAL = ("start", "discount", "agent_names", "state_names", "action_names", "observation_names")
+_ABSENT: dict[str, Any] = dict.fromkeys(_OPTIONAL)
 
 
 def serialise(model: DecPOMDP) -> bytes:
@@ -46,7 +47,7 @@ def parse(data: bytes, path: Path, name: str) -> DecPOMDP:
     try:
         arrays, unused = _load(data)
         notes = [f"{path}: the array '{key}' is not used.{suggest(key, _OPTIONAL)}" for key in unused[:MOST_LISTED]]
-        return DecPOMDP(**dict.fromkeys(_OPTIONAL) | arrays | {"name": name, "notes": notes})
+        return DecPOMDP(**_ABSENT | arrays, name=name, notes=tuple(notes))
     except ModelError as error:
         raise ModelError([f"{path}: {fault}" for fault in error.faults], error.total) from None
     except LimitError as error:

@@ -1,6 +1,8 @@
 """One small model as text and as arrays, and what the tests of the formats share."""
 
 import tempfile
+import tracemalloc
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +67,16 @@ def edited(*pairs, text=PLAIN):
         assert old in text
         text = text.replace(old, new)
     return text
+
+
+@contextmanager
+def memory_below(mebibytes):
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < mebibytes * 2**20
+    finally:
+        tracemalloc.stop()
 
 
 def tensors(model):

@@ -1,8 +1,7 @@
 """Input past a limit is refused before the memory is taken. Below the limits, memory follows the non-zeros."""
 
 import gzip
-import tracemalloc
-from contextlib import contextmanager
+from itertools import product
 
 import numpy as np
 import pytest
@@ -11,17 +10,7 @@ from decbench import limits
 from decbench.errors import InputError, LimitError
 from decbench.formats import write_model
 from tests.conftest import ROOT
-from tests.formats.samples import PLAIN, read
-
-
-@contextmanager
-def memory_below(mebibytes):
-    tracemalloc.start()
-    try:
-        yield
-        assert tracemalloc.get_traced_memory()[1] < mebibytes * 2**20
-    finally:
-        tracemalloc.stop()
+from tests.formats.samples import PLAIN, memory_below, read
 
 
 def sized(states, actions=1, observations=1, agents=1):
@@ -39,6 +28,10 @@ OVERSIZED = {
     "uniform T": (sized(300_000) + "T: * : uniform", "ENTRIES"),
     "wildcard T": (sized(300_000) + "T: * : * : * : 0.1", "ENTRIES"),
     "reset T": (sized(100_000) + "T: * : * : reset", "ENTRIES"),
+    "patterns of wildcards": (
+        sized(2, actions=2, agents=11) + "".join(f"T: {' '.join(a)} : 0 : 0 : 1\n" for a in product("0*", repeat=11)),
+        "LOOKUPS",
+    ),
     "uniform O": (sized(100_000, observations=10**5) + "T: * identity\nO: * uniform", "ENTRIES"),
 }
 

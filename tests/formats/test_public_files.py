@@ -8,7 +8,7 @@ from scipy import sparse
 
 from decbench.errors import ModelError
 from decbench.formats import read_model
-from tests.formats.samples import assert_tensors, tensors
+from tests.formats.samples import assert_tensors, memory_below, tensors
 
 
 def probe_value(model, gamma=0.9):
@@ -40,6 +40,11 @@ def test_reference_sizes_and_probe_values(shared):
         found = (model.states, list(model.actions), list(model.observations), model.discount, model.T.nnz)
         assert found == tuple(facts[key] for key in ("states", "actions", "observations", "discount", "transitions"))
         assert probe_value(model) == pytest.approx(facts["probe_J"], rel=1e-4), name
+
+
+def test_the_largest_benchmark_stays_sparse(shared):
+    with memory_below(60):  # Its dense T takes 500 MiB.
+        assert read_model(shared / "models" / "benchmarks" / "fireFighting_2_4_3.dpomdp.gz").states == 2025
 
 
 def test_same_cases(shared):

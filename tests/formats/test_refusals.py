@@ -14,6 +14,7 @@ PACKED = gzip.compress(PLAIN.encode())
 REFUSALS = {
     "unknown state": (edited(FIRST, "T: wait look : dry : dyr : 1"), "line 13", "'dyr'", "Did you mean 'dry'?"),
     "unknown action": (edited(FIRST, "T: wait lok : dry : dry : 1"), "line 13", "'lok' of agent 1", "'look'"),
+    "beside an action called R": (edited("look", "R", "wait", "a1", ": wet : 1", ": w : 1", "pour", "a2"), "'w'"),
     "unknown observation": (edited("dim cold", "dim hot"), "line 25", "'hot'", "cold, warm"),
     "index out of range": (edited(FIRST, "T: wait look : 3 : dry : 1"), "line 13", "index 3", "0 to 2"),
     "joint index out of range": (edited(FIRST, "T: 2 : dry : dry : 1"), "line 13", "joint action index 2"),
@@ -33,6 +34,7 @@ REFUSALS = {
     "negative": (edited(FIRST, "T: 0 : 0 : 0 : -0.5"), "line 13", "'-0.5'", "probability"),
     "NaN": (edited(": 20", ": NaN"), "line 27", "'NaN'", "finite"),
     "infinite": (edited(": 20", ": 1e999"), "line 27", "'1e999'", "finite"),
+    "control character": (edited(": 20", ": \x0420"), "line 27", "expected a number"),
     "decimal comma": (edited("0.75", "0,75"), "line 15", "'0,75'", "decimal point"),
     "cut short": (PLAIN + "R: wait look : dry", "line 29", "cut short"),
     "cut inside the gzip": (PACKED[:-30], "cut short"),

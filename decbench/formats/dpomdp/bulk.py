@@ -15,7 +15,7 @@ from decbench.formats.dpomdp.source import Fault, is_number
 from decbench.formats.dpomdp.table import Table
 
 _UNKNOWN = -1
-_COLON, _NEWLINE, _SPACE = b":\n "
+_COLON, _NEWLINE, _SPACE, _TAB = b":\n \t"
 _LONGEST_FIELD = 128
 # _KEEP[n] clears all but the first n bytes of a field.
 _KEEP = (np.tri(_LONGEST_FIELD + 1, _LONGEST_FIELD, -1, dtype=np.uint8) * 255).view(np.uint64)
@@ -76,9 +76,10 @@ class Bulk:
 
     def read(self, data: bytes, start: int, end: int) -> list[tuple[int, int]]:
         """Add the single entries among these statements to the tables. Return the stretches that are left."""
-        block = data[start:end] + bytes(_LONGEST_FIELD + 1)
+        block = data[start:end] + b" " * (_LONGEST_FIELD + 1)
         chars = np.frombuffer(block, dtype=np.uint8)
-        marks = np.flatnonzero((chars == _COLON) | (chars == _NEWLINE))
+        is_mark = (chars == _COLON) | (chars == _NEWLINE)
+        marks = np.flatnonzero(is_mark)
         is_colon = chars[marks] == _COLON
         colons = np.append(marks[is_colon], len(block))
         labelled = np.flatnonzero(is_colon[1:] > is_colon[:-1])
@@ -90,8 +91,8 @@ class Bulk:
         last_colons = np.append(first_colons, len(colons) - 1)[1:] - 1
 
         # The value is the last word. If more words follow the last colon, they are the last field.
-        solid = (chars > _SPACE) & (chars != _COLON)
-        word_starts = np.flatnonzero(solid[1:] > solid[:-1]) + 1
+        between_words = is_mark | (chars == _SPACE) | (chars == _TAB)
+        word_starts = np.flatnonzero(between_words[1:] < between_words[:-1]) + 1
         last_words = np.searchsorted(word_starts, ends) - 1
         value_starts = word_starts[last_words]
         fields = last_colons - first_colons + (word_starts[last_words - 1] > colons[last_colons])

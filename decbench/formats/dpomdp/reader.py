@@ -14,8 +14,8 @@ from decbench.formats.dpomdp.table import Table
 from decbench.model import DecPOMDP
 
 _BLOCK = 2**19
-# The single-agent format lets an entry follow another on the same line.
-_NEXT_ON_LINE = re.compile(rb"(?<=[\d.])[ \t](?=[TOR][ \t]*:)")
+# The single-agent format lets an entry follow another on the same line. This matches the value before it.
+_VALUE_BEFORE_ENTRY = re.compile(rb"[\s:](?:[-+.\d][-+.\deE]*+|uniform|identity|reset)(?=[ \t]++[TOR][ \t]*+:)")
 
 
 def parse(source: Source, name: str) -> DecPOMDP:
@@ -45,7 +45,7 @@ def _read_statement(source: Source, entries: Entries, start: int, end: int) -> N
         try:
             entries.read(source.text(start, end), start)
         except Fault:
-            cuts = [match.start() for match in _NEXT_ON_LINE.finditer(source.data, start, end)]
+            cuts = [match.end() for match in _VALUE_BEFORE_ENTRY.finditer(source.data, start, end)]
             if not cuts:
                 raise
             for part in pairwise([start, *cuts, end]):

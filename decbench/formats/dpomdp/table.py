@@ -100,12 +100,14 @@ class Table:
         return orders, values
 
     def plan_lookups(self, cells: int, layers: int) -> None:
-        self._lookups += layers * (cells + 1000)  # A search costs about a thousand cells to set up.
+        self._lookups += cells * layers
         limits.LOOKUPS.check(self._lookups, f"The look-ups needed for the wildcards of {self.name} number at least")
 
     def matrix(self) -> sparse.csr_array:
         """The non-zero cells, with the last axis as the column."""
         columns = self.axes[-1].size
+        # Each layer is searched for every other, and setting up a search costs as much as a thousand cells.
+        self.plan_lookups(1000 * len(self.layers), len(self.layers))
         parts = [(np.zeros(0, dtype=np.int64), np.zeros(0))]
         self._count = 0  # From here on it counts the entries as expanded.
         parts += [self._surviving_cells(layer) for layer in self.layers]
