@@ -64,14 +64,15 @@ def _near_file(path: Path) -> str:
 def _unpack(packed: bytes, path: Path, limit: Limit) -> bytes:
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(packed)) as file:
-            data = file.read(_UNPACKED_AT_ONCE)
+            blocks = []
             # A long file is measured before it is kept, so that one without end takes no memory.
-            while file.tell() <= limit.value and file.read(_BLOCK):
-                pass
+            while block := file.read(_BLOCK):
+                limit.check(file.tell(), f"{path} unpacks to at least")
+                if file.tell() <= _UNPACKED_AT_ONCE:
+                    blocks.append(block)
             size = file.tell()
-            limit.check(size, f"{path} unpacks to at least")
-            if size == len(data):
-                return data
+            if size <= _UNPACKED_AT_ONCE:
+                return b"".join(blocks)
             file.seek(0)
             return file.read(size)
     except EOFError:
