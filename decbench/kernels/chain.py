@@ -82,16 +82,17 @@ def build(chain: ChainArrays) -> None:
 
 
 @inline
-def sweep(chain: ChainArrays) -> tuple[float, float, float]:
-    """F ← A F and V ← B V. Returns ‖ΔF‖₁, and the least and the greatest entry of ΔV."""
+def sweep(chain: ChainArrays) -> tuple[float, float, float, float]:
+    """F ← A F and V ← B V. Returns ‖ΔF‖₁, the least and the greatest entry of ΔV, and FᵀΔV."""
     F, V = chain.F, chain.V
     propagate(chain.form, chain.gamma, F, V, chain.F_step, chain.V_step)
-    moved, low, high = fill4(0.0), fill4(inf), fill4(-inf)
+    moved, low, high, weighted = fill4(0.0), fill4(inf), fill4(-inf), fill4(0.0)
     for i in range(0, len(F), 4):
         f, v = load4(chain.p0, i) + load4(chain.F_step, i), load4(chain.r, i) + load4(chain.V_step, i)
         old_f, change = load4(F, i), v - load4(V, i)
         moved += larger(f - old_f, old_f - f)
         low, high = smaller(low, change), larger(high, change)
+        weighted += f * change
         store(F, i, f)
         store(V, i, v)
-    return total(moved), smallest(low), largest(high)
+    return total(moved), smallest(low), largest(high), total(weighted)

@@ -49,9 +49,8 @@ class GaussSeidel(NamedTuple):
 def forward_backward(step: ForwardBackward, chain: ChainArrays, cold: bool) -> int:
     """Algorithm 1, EM: F = Σ γᵗα_t and V = Σ γᵗβ_t, up to T_max. Here alpha and beta carry the factor γᵗ."""
     alpha, beta, next_alpha, next_beta = step.alpha, step.beta, chain.F_step, chain.V_step
-    for i in range(0, len(alpha), 4):
-        store(alpha, i, load4(chain.p0, i))
-        store(beta, i, load4(chain.r, i))
+    copy(chain.p0, alpha)
+    copy(chain.r, beta)
     copy(alpha, chain.F)
     copy(beta, chain.V)
     likelihood = dot(alpha, chain.r)
@@ -88,9 +87,8 @@ def bellman_operators(step: BellmanOperators | GaussSeidel, chain: ChainArrays, 
         copy(chain.r, chain.V)
     sweeps, ceiling = 0, inf
     while True:
-        moved, low, high = _sweep(step, chain)
+        change = _sweep(step, chain)
         sweeps += 1
-        change = max(moved, high, -low)
         # Exact arithmetic keeps the change under this ceiling. It ends the loop where ε is below the rounding error.
         ceiling = min(chain.gamma * ceiling, change / (1 - chain.gamma))
         if min(change, ceiling) < step.threshold or is_set(chain.stop):
@@ -98,12 +96,13 @@ def bellman_operators(step: BellmanOperators | GaussSeidel, chain: ChainArrays, 
 
 
 @inline
-def _plain_sweep(step: BellmanOperators, chain: ChainArrays) -> tuple[float, float, float]:
-    return sweep(chain)
+def _plain_sweep(step: BellmanOperators, chain: ChainArrays) -> float:
+    moved, low, high, _ = sweep(chain)
+    return max(moved, high, -low)
 
 
 @inline
-def _gauss_seidel_sweep(step: GaussSeidel, chain: ChainArrays) -> tuple[float, float, float]:
+def _gauss_seidel_sweep(step: GaussSeidel, chain: ChainArrays) -> float:
     """A sweep in place, so that each state sees the new values of the states before it."""
     form: Tiles = chain.form  # type: ignore[assignment]
     F, V, moved, change = chain.F, chain.V, fill4(0.0), fill4(0.0)
@@ -120,7 +119,7 @@ def _gauss_seidel_sweep(step: GaussSeidel, chain: ChainArrays) -> tuple[float, f
         change = larger(change, larger(v - old_v, old_v - v))
         store(F, i, f)
         store(V, i, v)
-    return total(moved), 0.0, largest(change)
+    return max(total(moved), largest(change))
 
 
 _sweep = by_type({BellmanOperators: _plain_sweep, GaussSeidel: _gauss_seidel_sweep})

@@ -17,7 +17,7 @@ from numpy import ndarray
 
 from decbench.kernels.jit import inline, inner, kernel
 from decbench.kernels.machine import drop_denormals, restore_mode
-from decbench.kernels.simd import add_to, fill4, fill8, fill16, load4, load8, load16, store, total
+from decbench.kernels.simd import add_to, fill4, fill8, fill16, load4, load8, load16, spread8, store, total
 
 LANES = 8
 
@@ -37,6 +37,7 @@ class Memory(NamedTuple):
     theta: ndarray
     nodes: ndarray
     stride: ndarray  # per agent, in theta, from λ(· | z, y) to λ(· | z + 1, y)
+    run: ndarray  # per agent, in a group's scratch, from one of its nodes to the next
     origin: ndarray  # [group, agent]: the place in theta of λ(0 | 0, y)
     state: ndarray  # per sighting, the offset of its x' in F and V
     scratch: ndarray  # [thread, agents + 2, Z * LANES]
@@ -78,15 +79,16 @@ def _combine_rows(
 
 
 @inline
-def _remember(theta: ndarray, origin: int, out_stride: int, in_stride: int, nodes: int, run: int,
-              source: ndarray, target: ndarray) -> None:  # fmt: skip
-    """Apply one agent's λ, or its transpose, to a group. `run` is the distance between the agent's nodes."""
+def _remember(memory: Memory, group: int, agent: int, forward: bool, source: ndarray, target: ndarray) -> None:
+    """Apply one agent's λ to a group: forward from z to z', or backward."""
+    origin, nodes, run = memory.origin[group, agent], memory.nodes[agent], memory.run[agent]
+    out_stride, in_stride = (1, memory.stride[agent]) if forward else (memory.stride[agent], 1)
     for block in range(0, len(source), nodes * run):
         for place in range(block, block + run, LANES):
             for out in range(nodes):
-                sums = fill8(0.0)
+                sums, row = fill8(0.0), origin + out * out_stride
                 for node in range(nodes):
-                    sums += theta[origin + out * out_stride + node * in_stride] * load8(source, place + node * run)
+                    sums += spread8(memory.theta, row + node * in_stride) * load8(source, place + node * run)
                 store(target, place + out * run, sums)
 
 
@@ -109,12 +111,9 @@ def _remember_groups(memory: Memory, forward: bool, V: ndarray, sightings: ndarr
                 _interleave(sightings, sighting * width, lane, source)
             else:
                 _interleave(V, memory.state[sighting], lane, source)
-        run = LANES
-        for agent in range(len(memory.nodes) - 1, -1, -1):
-            stride, nodes = memory.stride[agent], memory.nodes[agent]
-            out_stride, in_stride = (1, stride) if forward else (stride, 1)
-            _remember(memory.theta, memory.origin[group, agent], out_stride, in_stride, nodes, run, source, target)
-            source, target, run = target, source, run * nodes
+        for agent in range(len(memory.nodes)):
+            _remember(memory, group, agent, forward, source, target)
+            source, target = target, source
         for lane in range(LANES):
             offset = (group * LANES + lane) * width
             for z in range(Z):
@@ -138,10 +137,10 @@ def _combine_in_parallel(
 
 @kernel(parallel=True, _nrt=True)
 def _remember_in_parallel(memory: Memory, forward: bool, V: ndarray, sightings: ndarray, threads: int) -> None:
-    theta, nodes, stride, origin, state, scratch, width = memory
+    theta, nodes, stride, run, origin, state, scratch, width = memory
     for part in prange(threads):
         mode = drop_denormals()
-        own = Memory(theta, nodes, stride, origin, state, scratch, width)
+        own = Memory(theta, nodes, stride, run, origin, state, scratch, width)
         _remember_groups(own, forward, V, sightings, int(part), threads)
         restore_mode(mode)
 
@@ -199,14 +198,11 @@ def _count_memory(memory: Memory, flows: ndarray, V: ndarray, group: int, counts
     for lane in range(LANES):
         _interleave(flows, (group * LANES + lane) * memory.width, lane, flow)
         _interleave(V, memory.state[group * LANES + lane], lane, scratch[agents - 1])
-    run = LANES
     for agent in range(agents - 1, 0, -1):
-        origin, stride, nodes = memory.origin[group, agent], memory.stride[agent], memory.nodes[agent]
-        _remember(theta, origin, stride, 1, nodes, run, scratch[agent], scratch[agent - 1])
-        run *= nodes
+        _remember(memory, group, agent, False, scratch[agent], scratch[agent - 1])
     for agent in range(agents):
         origin, stride, nodes = memory.origin[group, agent], memory.stride[agent], memory.nodes[agent]
-        ahead = scratch[agent]
+        ahead, run = scratch[agent], memory.run[agent]
         for z in range(nodes):
             for z_next in range(nodes):
                 sums = fill8(0.0)
@@ -215,8 +211,8 @@ def _count_memory(memory: Memory, flows: ndarray, V: ndarray, group: int, counts
                         sums += load8(flow, place + z * run) * load8(ahead, place + z_next * run)
                 counts[origin + z * stride + z_next] += theta[origin + z * stride + z_next] * total(sums)
         if agent + 1 < agents:
-            _remember(theta, origin, 1, stride, nodes, run, flow, moved)
-            flow, moved, run = moved, flow, run // memory.nodes[agent + 1]
+            _remember(memory, group, agent, True, flow, moved)
+            flow, moved = moved, flow
 
 
 @inner

@@ -84,9 +84,9 @@ def cycle(forward: Krylov, backward: Krylov, chain: ChainArrays, f_share: float,
             f_goal, v_goal, f, v = f_share * f_left, v_share * v_left, f_out, v_out
         else:
             if f_left > f_goal:
-                f_left, f_depth, f = _extend(forward, f_depth), sweeps, f_out
+                f_left, f_depth, f = _extend(forward, sweeps - 1), sweeps, f_out
             if v_left > v_goal:
-                v_left, v_depth, v = _extend(backward, v_depth), sweeps, v_out
+                v_left, v_depth, v = _extend(backward, sweeps - 1), sweeps, v_out
         sweeps += 1
         if not (f_left > f_goal or v_left > v_goal):
             break

@@ -9,16 +9,36 @@ from pathlib import Path
 from typing import Any, TypeVar, overload
 
 import numba
-from numba.core import event
+from numba.core import codegen, compiler, event
 from numba.extending import overload as numba_overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _LinkOnlyLibrary(codegen.JITCodeLibrary):
+    """Code that is optimised only as part of its callers. Doing it at every level of calls doubles the compile time."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+
+class _LinkOnlyCompiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
 
 # Everything but the licence to assume that no value is NaN or infinite.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
 # Without Numba's runtime there is no reference counting, and code that would allocate does not compile.
-_INNER_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER_OPTIONS = {
+    **_OPTIONS,
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _LinkOnlyCompiler,
+}
 
 
 @overload
@@ -32,7 +52,7 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     # Numba's cache notices a change only in the function's own file. It names the cache after the function,
     # so a name that holds a hash of the whole folder lets kernels call each other across files.
     function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
-    options = {**_OPTIONS, "no_cfunc_wrapper": True, **options}
+    options = {**_OPTIONS, "no_cfunc_wrapper": True, "forceinline": False, **options}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder can hold the cache
@@ -46,7 +66,8 @@ def entry(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """A function that only kernels call, and that cannot allocate. It is cached as part of its callers."""
-    return numba.njit(**_INNER_OPTIONS)(function)
+    # Left unset, forceinline would be inherited from the caller.
+    return numba.njit(forceinline=False, **_INNER_OPTIONS)(function)
 
 
 def inline(function: Function) -> Function:

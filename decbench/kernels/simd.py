@@ -54,6 +54,16 @@ def _load(lanes: int) -> Operation:
     return load
 
 
+@intrinsic
+def spread8(typer: Any, array: Any, offset: Any) -> Any:
+    """Eight copies of one entry."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _pick(builder, builder.load(_address(context, builder, signature, arguments, 1), align=8), [0] * 8)
+
+    return VectorType(8)(array, offset), generate
+
+
 def _fill(lanes: int) -> Operation:
     @intrinsic
     def fill(typer: Any, number: Any) -> Any:

@@ -27,7 +27,7 @@ def _estimate(step: Accelerated, chain: ChainArrays, reward: ndarray, reward_ran
     F, V = step.saved[0], step.saved[1]
     copy(chain.F, F)
     copy(chain.V, V)
-    moved, low, high = sweep(chain)
+    moved, low, high, _ = sweep(chain)
     expect_reward(reward, chain.policy.joint[chain.policy.pi_first :], chain.width, chain.V_step)
     J = dot(F, chain.V_step)
     # A F - F sums to zero only up to rounding, which V's large constant part would amplify.

@@ -4,7 +4,7 @@ Start from a prediction, give F its known mass 1 / (1 - γ), and sweep. With Δ 
 
     ‖F* - F‖₁ ≤ γ/(1 - γ) ‖ΔF‖₁      and      γ/(1 - γ) min ΔV ≤ V* - V ≤ γ/(1 - γ) max ΔV,
 
-whatever came before it. So V is shifted to the middle of its interval, and only the interval's width must be small.
+whatever came before it. So V is shifted into its interval, and only the interval's width must be small.
 Where sweeps are slow, a cycle of GMRES comes between them, and is undone if it did harm.
 """
 
@@ -26,6 +26,8 @@ _ROUNDING = 2e-15
 _PATIENCE = 6
 # GMRES minimises the 2-norm, so it aims this far below what the test in the other norms needs.
 _MARGIN = 0.25
+# Keeps a bound strict despite rounding.
+_INSIDE = 0.99
 
 
 class Accelerated(NamedTuple):
@@ -57,7 +59,7 @@ def converge(step: Accelerated, chain: ChainArrays, threshold: float) -> int:
     sweeps, next_cycle, pause, on_trial = 0, 0, 1, False
     f_error = v_error = ceiling = inf
     while True:
-        moved, low, high = sweep(chain)
+        moved, low, high, weighted = sweep(chain)
         sweeps += 1
         spread, before = (high - low) / 2, max(f_error, v_error)
         if on_trial:
@@ -84,8 +86,12 @@ def converge(step: Accelerated, chain: ChainArrays, threshold: float) -> int:
             sweeps += gmres.cycle(step.forward, step.backward, chain, goal / f_error, goal / v_error)
             next_cycle, on_trial = sweeps + 1, True
 
+    # ΔV's mean under F gives the best shift. It must stay within the threshold of both ends of ΔV's range.
+    slack = max(threshold - v_error, 0.0) * _INSIDE
+    middle = (low + high) / 2
+    shift = gamma / (1 - gamma) * min(max((1 - gamma) * weighted, middle - slack), middle + slack)
     # The true F and V are not negative, so neither bound below adds error. An exact zero would be for ever in EM.
-    shift, least = gamma / (1 - gamma) * (low + high) / 2, fill4(1e-3 * threshold)
+    least = fill4(1e-3 * threshold)
     for i in range(0, len(F), 4):
         f, v = load4(F, i), load4(V, i)
         store(F, i, larger(f, -1.0 * f))

@@ -59,4 +59,6 @@ class XBEM(CompiledEM):
     """Sweeps from a prediction, with the slow mode removed and GMRES where they are still slow."""
 
     def e_step_arrays(self) -> xbem.Accelerated:
-        return self._workspace.accelerator(self.threshold)
+        # MBEM's error is mostly a constant added to V, which the M step hardly feels. xbem has removed that part,
+        # so it asks for less error than ε allows, in order to follow BEM as closely.
+        return self._workspace.accelerator(self.threshold / 2)

@@ -125,6 +125,7 @@ def make_factors(structure: Structure, packing: Packing, theta: np.ndarray, pi: 
         theta=theta,
         nodes=np.array(packing.nodes),
         stride=packing.transition_strides(),
+        run=LANES * packing.joint_nodes // np.cumprod(packing.nodes),
         origin=np.ascontiguousarray(packing.transition_origins(np.repeat(structure.seen, padded // LANES)).T),
         state=offsets(sighted_state * width),
         scratch=buffer(int(np.prod(scratch_shape))).reshape(scratch_shape),

@@ -5,9 +5,12 @@ while the caller's waits, reports progress, and raises the flag that the kernels
 """
 
 import math
+import sysconfig
 import threading
 import time
+import traceback
 from collections.abc import Callable
+from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
@@ -89,7 +92,7 @@ class _Run:
 
     def _iterate(self, solver: Solver) -> None:
         evaluator = Evaluator(self._model, solver.gamma, self._settings.threads)
-        self._recorder = recorder = Recorder(evaluator, self._start, self._settings.record_every)
+        self._recorder = recorder = Recorder(evaluator, solver.policy, self._settings.record_every)
         last = 2**62 if self._settings.iterations is None else self._settings.iterations
         self._began = time.perf_counter()
         solver.setup()
@@ -154,5 +157,13 @@ class _Run:
             settings=self._settings,
             trace_csv=self._recorder.text(record),
             details=dict(self._solver.details),
-            error=f"{type(self._error).__name__}: {self._error}" if self._error else None,
+            error=_describe(self._error) if self._error else None,
         )
+
+
+def _describe(error: BaseException) -> str:
+    """The exception, and the last place in the user's own code that it passed."""
+    ours = (str(Path(__file__).parents[1]), *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
+    own = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)]
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {error}{place}"
