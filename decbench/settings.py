@@ -51,31 +51,40 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     algo: str = Field(
-        "mbem", description="em, bem, mbem, xbem, em-kumar, mbem-gs, solve, or your own as FILE.py:CLASS."
+        default="mbem", description="em, bem, mbem, xbem, em-kumar, mbem-gs, solve, or your own as FILE.py:CLASS."
     )
     gamma: Real | None = Field(
-        None, gt=0, lt=1, description=f"Discount. Default: the model's if it is below 1, else {DEFAULT_GAMMA}."
+        default=None, gt=0, lt=1, description=f"Discount. Default: the model's if it is below 1, else {DEFAULT_GAMMA}."
     )
-    epsilon: Real = Field(0.1, gt=0, description="Error bound of the E step on F and V.")
-    nodes: Nodes = Field((2,), description="Controller nodes: N for every agent, or N,M with one count per agent.")
-    seed: Whole = Field(0, description="Seed of the random numbers.")
+    epsilon: Real = Field(default=0.1, gt=0, description="Error bound of the E step on F and V.")
+    nodes: Nodes = Field(
+        default=(2,), description="Controller nodes: N for every agent, or N,M with one count per agent."
+    )
+    seed: Whole = Field(default=0, description="Seed of the random numbers.")
     iterations: Whole | None = Field(
-        None, description=f"Number of updates. Default: up to {DEFAULT_ITERATIONS:,}, or up to the time limit."
+        default=None, description=f"Number of updates. Default: up to {DEFAULT_ITERATIONS:,}, or up to the time limit."
     )
     tol: Real | None = Field(
-        None,
+        default=None,
         ge=0,
         description="Stop once no policy entry moves more than this; 0 never stops early. "
         f"Default: {DEFAULT_TOL:g}, or 0 when the iterations are given.",
     )
-    time_limit: Real | None = Field(None, gt=0, description="Stop after this many seconds, not counting compilation.")
-    init: str | None = Field(None, description="Start from this policy file, which also sets the node counts.")
-    record_every: Count = Field(1, description="Record every N-th iteration in the trace.")
-    threads: Count = Field(1, le=1024, description="Cores for one run: large sweeps and factorisations, or the search.")
-    kumar_ratio: Real = Field(
-        1e-4, gt=0, lt=1, description="em-kumar stops when a term falls below this share of the likelihood so far."
+    time_limit: Real | None = Field(
+        default=None, gt=0, description="Stop after this many seconds, not counting compilation."
     )
-    max_nodes: Count | None = Field(None, description="solve returns at most this many nodes per agent.")
+    init: str | None = Field(default=None, description="Start from this policy file, which also sets the node counts.")
+    record_every: Count = Field(default=1, description="Record every N-th iteration in the trace.")
+    threads: Count = Field(
+        default=1, le=1024, description="Cores for one run: large sweeps and factorisations, or the search."
+    )
+    kumar_ratio: Real = Field(
+        default=1e-4,
+        gt=0,
+        lt=1,
+        description="em-kumar stops when a term falls below this share of the likelihood so far.",
+    )
+    max_nodes: Count | None = Field(default=None, description="solve returns at most this many nodes per agent.")
 
     @field_validator("algo")
     @classmethod

@@ -1,0 +1,53 @@
+"""What the benchmarks share."""
+
+import math
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from decbench import DecPOMDP
+
+PAPER_PROBLEMS = ("broadcast", "recycling", "wireless", "boxpushing")
+
+
+def machine() -> str:
+    from decbench.experiments.provenance import machine, versions
+
+    return f"{machine()['cpu']}; " + ", ".join(f"{name} {version}" for name, version in versions().items())
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_mib() -> float:
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def random_model(states: int, sizes: Sequence[int] = (2, 2), successors: int = 3) -> DecPOMDP:
+    """Successors anywhere among the states, and a different full row of O for every action and state.
+
+    That is the worst case for caches, for fill-in and for sharing work. `sizes` are the agents' numbers of
+    actions, and of observations.
+    """
+    generator, joint = np.random.default_rng(0), math.prod(sizes)
+
+    def rows(length: int) -> np.ndarray:
+        return generator.dirichlet(np.ones(length), joint * states)
+
+    origins = np.repeat(np.arange(joint * states), successors)
+    if successors < states:
+        targets = generator.integers(states, size=len(origins))
+    else:
+        targets = np.tile(np.arange(states), joint * states)
+    T = sparse.csr_array((rows(successors).ravel(), (origins, targets)), shape=(joint * states, states))
+    O, R = sparse.csr_array(rows(joint)), generator.random((states, joint))
+    return DecPOMDP.from_arrays(T, O, R, actions=sizes, observations=sizes, discount=0.95, name=f"random-{states}")
