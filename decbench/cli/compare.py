@@ -39,7 +39,8 @@ def command(
     """Run several algorithms from the same start policies, and compare them.
 
     Writes a folder per run, summary.csv, figures and report.html. The same command again keeps the finished runs and
-    does the rest. Flags beat the config; repeat --algo, --gamma, --epsilon, --nodes or --seed for several values.
+    does the rest. Flags beat the config, which beats the defaults below: paper, for one, sets em, bem and mbem at
+    gamma 0.99. Repeat --algo, --gamma, --epsilon, --nodes or --seed for several values.
     """
     if everything and problems:
         raise click.UsageError("Give --all or some problems, not both.")

@@ -34,6 +34,12 @@ def test_the_summary_has_a_row_per_run_and_algorithms_share_each_seeds_start():
     assert starts[0] != starts[1]
 
 
+def test_solve_is_an_algorithm_with_its_own_settings_and_label():
+    em, search = sweep(algo="[mbem, {name: solve, iterations: 2, label: Search}]", seeds=1).rows
+    assert (em["iterations"], search["algo"], search["iterations"]) == (5, "Search", 2)
+    assert em["J"] < search["J"] <= record(Path("out", search["path"]))["details"]["upper_bound"] + 1e-6
+
+
 def test_a_moved_folder_resumes_and_force_does_all_again():
     first = sweep("first", seeds=2)
     Path("first").rename("out")
