@@ -6,7 +6,8 @@ READY := $(VENV)/.ready
 .PHONY: figures test lint problems bench records wheel-check
 
 figures: $(READY)  ## Run the paper's experiment afresh into results/paper/
-	$(BIN)/decbench compare --all --config configs/paper.yaml --out results/paper --force
+	rm -rf results/paper
+	$(BIN)/decbench compare --all --config configs/paper.yaml --out results/paper
 
 test: $(READY)  ## Run the tests
 	$(BIN)/pytest -n 2 --dist loadfile

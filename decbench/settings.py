@@ -76,7 +76,7 @@ class Settings(BaseModel):
     init: str | None = Field(default=None, description="Start from this policy file, which also sets the node counts.")
     record_every: Count = Field(default=1, description="Record every N-th iteration in the trace.")
     threads: Count = Field(
-        default=1, le=1024, description="Cores for one run: large sweeps and factorisations, or the search."
+        default=1, le=1024, description="Cores for one run: the sweeps of a large problem, or the search."
     )
     kumar_ratio: Real = Field(
         default=1e-4,

@@ -36,7 +36,7 @@ def command(
     as_json: bool,
     **values: Any,
 ) -> None:
-    """Run several algorithms from the same start policies, and compare them.
+    """Compare algorithms from the same start policies.
 
     Writes a folder per run, summary.csv, figures and report.html. The same command again keeps the finished runs and
     does the rest. Flags beat the config, which beats the defaults below: paper, for one, sets em, bem and mbem at
