@@ -34,7 +34,7 @@ def models(draw):
         return weights / weights.sum(axis=-1, keepdims=True) * draw(st.sampled_from([1, 1 - 1e-5]))
 
     def names(count):
-        awkward = st.sampled_from(["0", "1", "s1", "*", "T", "uniform", "a b", "a_b", "é", "e", "#", "a:b"])
+        awkward = st.sampled_from(["0", "1", "s1", "*", "T", "uniform", "a b", "a_b", "é", "e", "#", "a:b", "inf"])
         name = awkward | st.text(st.characters(exclude_categories=["Cs", "Cc"]), min_size=1, max_size=3)
         return draw(st.none() | st.lists(name, min_size=count, max_size=count, unique=True))
 
@@ -152,3 +152,13 @@ def test_npz_is_refused_by_its_headers():
         np.lib.format.write_array_header_1_0(member, {"descr": "|b1", "fortran_order": False, "shape": (10**4,) * 3})
     with pytest.raises(LimitError, match="DECBENCH_MAX_DENSE"):
         read(content.getvalue())
+
+
+def test_names_that_python_reads_as_numbers(tmp_path):
+    names = {"state_names": ["inf", "nan"], "action_names": [["Infinity"]], "observation_names": [["NAN"]]}
+    model = DecPOMDP.from_arrays(
+        [[[0, 1], [1, 0]]], np.ones((1, 2, 1)), [[1], [2]], [1, 0], actions=[1], observations=[1], **names
+    )
+    write_model(model, tmp_path / "m.dpomdp")
+    back = read_model(tmp_path / "m.dpomdp")
+    assert (back.digest, all_names(back)) == (model.digest, all_names(model))

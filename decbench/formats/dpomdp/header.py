@@ -127,7 +127,7 @@ def _items(kind: str, body: str, limit: limits.Limit, owner: str = "") -> Items:
     subject = f"The number of {kind}s{owner} is"
     limit.check(count_words(body), subject)
     words = body.replace(", ", " ").split()  # Early documentation of the format shows lists with commas.
-    if len(words) > 1 or (words and not is_number(words[0])):
+    if len(words) > 1 or (words and (words[0].isalpha() or not is_number(words[0]))):  # 'inf' is a name
         return Items(kind, len(words), words, owner)
     count = numeral(words[0].removeprefix("+")) if words else None
     if not count:
