@@ -20,7 +20,7 @@ _SETTING_OF = {"attempts": "iterations", "jobs": "threads"}
 @click.option(
     "--time-limit",
     metavar="SECONDS",
-    help=f"Stop after this long, not counting compilation. Default: {DEFAULT_SEARCH_SECONDS:g}, unless --attempts is given.",
+    help=f"Stop after this long, not counting compilation. Default: {DEFAULT_SEARCH_SECONDS:g}, without --attempts.",
 )
 @click.option(
     "--attempts", metavar="K", help="Stop after this many attempts. The same seed then gives the same result."

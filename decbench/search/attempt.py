@@ -5,36 +5,38 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from decbench.errors import LimitError
-from decbench.search.graphs import Graph, chain_of, clock_of, reduced
+from decbench.search.graphs import Graph, chain_of, clock_of, reduced, tweaked
 from decbench.search.growth import MOST_STEPS, inherit, needed_shape, rounds_to_settle
 from decbench.search.layers import Layers
 from decbench.search.stage import Shape, Stage
 
 _SETTLING_PASSES = 10
 _SETTLING_ALPHA = 0.4
-_LEAST_STEPS = 4
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """`beta` is the first pass's optimism. When a policy is grown, `fresh` of each layer's nodes are left for copies."""
+    """The settings of one attempt. The last four matter only when it grows a policy."""
 
     shape: Shape
     passes: int
     alpha: float
-    beta: float
-    fresh: float = 0.0
-    blur: float = 0.0
-    warp: bool = False
+    beta: float  # the optimism of the first pass
+    steps: int = 1  # a pass goes round a short cycle until it has made about this many steps
+    contrast: float = 1.0  # random rows are uniform numbers to this power, normalised
+    fresh: float = 0.0  # the share of each layer's nodes that is cleared for copies of busier ones
+    blur: float = 0.0  # the share of each row that is spread evenly
+    warp: bool = False  # reach the new lengths by repeating and dropping layers, not by unrolling
+    tweak: bool = False  # make no passes, but try single changes to the graphs
 
     @property
     def rounds(self) -> int:
-        """How often a pass goes round the cycle."""
-        return max(1, _LEAST_STEPS // self.shape.layers)
+        return max(1, self.steps // self.shape.layers)
 
     def cost(self, stage: Stage) -> float:
-        steps = (self.passes + _SETTLING_PASSES) * (self.shape.prefix + self.rounds * self.shape.cycle)
-        return 0.005 + (steps + MOST_STEPS) * stage.layer_cost(self.shape)
+        """Roughly in seconds. Settling F and V and valuing the result count as a few more passes."""
+        steps = (self.passes + 2 * _SETTLING_PASSES) * (self.shape.prefix + self.rounds * self.shape.cycle)
+        return 0.01 + (steps + MOST_STEPS / 2) * stage.layer_cost(self.shape)
 
 
 @dataclass(frozen=True)
@@ -53,23 +55,45 @@ def attempt(
 ) -> Candidate | None:
     """Begin with random rows, or with the parent's policy. None if stopped, or if the result is too large to value."""
     random = np.random.default_rng(seed)
-    layers = Layers(stage, recipe.shape, random, stop)
     try:
+        if parent and recipe.tweak:
+            return _climbed(stage, parent, 2 * recipe.passes, most_nodes, random, stop)
+        layers = Layers(stage, recipe.shape, random, stop)
         if parent:
             inherit(layers, parent.graphs, parent.shape if recipe.warp else recipe.shape, recipe.fresh, random)
             layers.run(0, recipe.beta, rounds_to_settle(stage.gamma, recipe.shape.cycle))
             layers.split_nodes()
             layers.blur(recipe.blur)
             layers.run(0, recipe.beta, 1)
+        else:
+            layers.randomise(recipe.contrast)
+            if recipe.contrast > 1:
+                layers.forbid_at_random(most_nodes)
         layers.run(recipe.alpha, np.linspace(recipe.beta, 0, recipe.passes), recipe.rounds)
         while not stop[0]:
             layers.run(np.full(_SETTLING_PASSES, _SETTLING_ALPHA), 0, recipe.rounds)
             graphs = layers.graphs()
-            if max(graph.nodes for graph in graphs) <= most_nodes or not layers.forbid_choices(most_nodes):
+            if max(graph.nodes for graph in graphs) <= most_nodes or not layers.forbid_least_used(most_nodes):
                 return None if stop[0] else _valued(stage, graphs, recipe.shape)
     except LimitError:
         pass
     return None
+
+
+def _climbed(
+    stage: Stage, best: Candidate, tries: int, most_nodes: int, random: np.random.Generator, stop: np.ndarray
+) -> Candidate:
+    """Hill climbing on the exact value. The best small controllers are often no fixed point of the greedy step."""
+    graphs, J = best.graphs, best.J
+    for _ in range(tries):
+        if stop[0]:
+            break
+        changed = list(graphs)
+        for i in random.integers(len(graphs), size=random.geometric(0.5)):
+            changed[i] = tweaked(changed[i], stage.model.actions[i], most_nodes, random)
+        if (value := chain_of(changed, stage.explorer).value(stage.gamma)) >= J:
+            graphs, J = changed, value
+    return _valued(stage, graphs, best.shape)
 
 
 def _valued(stage: Stage, graphs: list[Graph], shape: Shape) -> Candidate:

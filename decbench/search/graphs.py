@@ -64,6 +64,23 @@ def reduced(graph: Graph, used: np.ndarray) -> Graph:
             return graph
 
 
+def tweaked(graph: Graph, actions: int, most_nodes: int, random: np.random.Generator) -> Graph:
+    """Change the start, one action or one edge. While there is room, an edge may lead to a new copy of a node."""
+    copied = random.integers(graph.nodes, size=int(graph.nodes < most_nodes and random.random() < 0.3))
+    nodes = np.append(np.arange(graph.nodes), copied)
+    start, action, successor = graph.start, graph.action[nodes], graph.successor[nodes]
+    z, y, kind = random.integers(graph.nodes), random.integers(successor.shape[1]), random.random()
+    if len(copied):
+        successor[z, y], action[-1] = graph.nodes, random.integers(actions)
+    elif kind < 0.1:
+        start = int(z)
+    elif kind < 0.35:
+        action[z] = random.integers(actions)
+    else:
+        successor[z, y] = random.integers(graph.nodes)
+    return Graph(start, action, successor)
+
+
 def clock_of(graphs: Sequence[Graph]) -> tuple[int, int]:
     """A guess at the prefix and cycle that the graphs follow: when the sets of their possible nodes begin to repeat."""
     possible = [np.array([graph.start]) for graph in graphs]

@@ -13,16 +13,18 @@ class Layers:
     """All the agents' controllers. tables[i][layer, y, z, a, z'] is agent i's μ, a view of the kernels' array."""
 
     def __init__(self, stage: Stage, shape: Shape, generator: np.random.Generator, stop: np.ndarray) -> None:
-        """Begin with random rows."""
         self.stage, self.shape, self._generator, self._stop = stage, shape, generator, stop
         self._work = _allocate(stage, shape)
-        self.tables = []
         sizes = zip(stage.model.observations, stage.model.actions, shape.nodes, strict=True)
-        for i, (Y, A, n) in enumerate(sizes):
-            table = self._work.mu[:, i, : Y + 1, : n * A * n].reshape(shape.layers, Y + 1, n, A, n)
-            table[:] = 1 - generator.random(table.shape)
+        self.tables = [
+            self._work.mu[:, i, : Y + 1, : n * A * n].reshape(shape.layers, Y + 1, n, A, n)
+            for i, (Y, A, n) in enumerate(sizes)
+        ]
+
+    def randomise(self, contrast: float = 1) -> None:
+        for table in self.tables:
+            table[:] = self._generator.random(table.shape) ** contrast + 1e-12
             table /= table.sum(axis=(3, 4), keepdims=True)
-            self.tables.append(table)
 
     def run(self, alpha: np.ndarray | float, beta: np.ndarray | float, rounds: int) -> None:
         """One pass for each α and β. At α = 0 a pass only brings F and V up to date."""
@@ -70,23 +72,31 @@ class Layers:
             for layer, copy, original in copies:
                 table[layer, :, copy] = table[layer, :, original]
 
-    def forbid_choices(self, most: int) -> bool:
-        """Forbid some of the least used choices of any agent that has more than `most`. False if none has."""
-        changed = False
-        for i, table in enumerate(self.tables):
-            flow = np.einsum("tyz,tyzaw->taw", self._usage(i), table).reshape(self.shape.layers, -1)
-            allowed = self._work.allowed[:, i, : flow.shape[1]]
-            if allowed.sum() <= most:
-                continue
-            flow = np.where(allowed, flow + _IDLE / 2, 0)
-            keep = max(most, 3 * int((flow > _IDLE).sum()) // 4)
-            flow[np.arange(len(flow)), flow.argmax(axis=1)] = np.inf  # every layer needs a choice
-            allowed[:] = False
-            allowed[np.unravel_index(busiest(flow.ravel(), keep), flow.shape)] = True
-            table[:] = (table + 1e-9) * allowed.reshape(-1, 1, 1, *table.shape[3:])
-            table /= table.sum(axis=(3, 4), keepdims=True)
-            changed = True
-        return changed
+    def forbid_least_used(self, most: int) -> bool:
+        """Forbid some little used choices of any agent that is allowed more than `most`. False if none is."""
+        crowded = [i for i in range(len(self.tables)) if self._allowed(i).sum() > most]
+        for i in crowded:
+            allowed = self._allowed(i)
+            flow = np.einsum("tyz,tyzaw->taw", self._usage(i), self.tables[i]).reshape(allowed.shape)
+            keep = max(most, 3 * int((allowed & (flow > _IDLE)).sum()) // 4)
+            self._allow_only(i, allowed * (flow + _IDLE) * self._generator.lognormal(size=flow.shape), keep)
+        return bool(crowded)
+
+    def forbid_at_random(self, most: int) -> None:
+        for i in range(len(self.tables)):
+            self._allow_only(i, 1 - self._generator.random(self._allowed(i).shape), most)
+
+    def _allow_only(self, i: int, merit: np.ndarray, most: int) -> None:
+        """Keep the choices of the most merit, and at least one in each layer."""
+        merit[np.arange(len(merit)), merit.argmax(axis=1)] = np.inf
+        allowed, table = self._allowed(i), self.tables[i]
+        allowed[:] = False
+        allowed[np.unravel_index(busiest(merit.ravel(), most), merit.shape)] = True
+        table[:] = (table + 1e-9) * allowed.reshape(-1, 1, 1, *table.shape[3:])
+        table /= table.sum(axis=(3, 4), keepdims=True)
+
+    def _allowed(self, i: int) -> np.ndarray:
+        return self._work.allowed[:, i, : self._work.choices[i]]
 
     def _choices(self, i: int) -> np.ndarray:
         """The likeliest choice a * n + z' of each row [layer, y, z]."""
@@ -97,7 +107,7 @@ class Layers:
         layers, nodes = self.shape.layers, self.shape.nodes
         F = self._work.F[:layers].reshape(layers, self.stage.items[-1], int(np.prod(nodes[:i])), nodes[i], -1)
         usage = np.zeros(self.tables[i].shape[:3])
-        np.add.at(usage, (slice(None), self.stage.seen[i]), np.einsum("tsazb->tsz", F))
+        np.add.at(usage.swapaxes(0, 1), self.stage.seen[i], np.einsum("tsazb->stz", F))
         return usage
 
 
@@ -126,5 +136,6 @@ def _allocate(stage: Stage, shape: Shape) -> Work:
         F_levels=np.empty((model.agents, size)),
         V_levels=np.empty((2, size)),
         block=np.empty(size),
+        score=np.empty(stage.table_size(shape)),
         arrivals=np.empty(len(stage.world.O.first) * Z),
     )

@@ -1,5 +1,6 @@
 """What to try next. A policy that began with random rows founds a line, and later attempts grow the best lines."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,11 @@ from decbench.search.recipes import Recipes
 from decbench.search.stage import Stage
 
 _KEPT = 12
-_GROWING_SHARE = 0.65
+_LEAST_FAVOUR = 0.15
+# The share of the work that grows lines falls from the first to the second while the best value stands still.
+_GROWING_SHARES = 0.85, 0.25
 # An attempt may cost this share of all the work before it, so that little is lost when the time runs out.
-_ALLOWANCE = 0.1
+_ALLOWANCE = 0.13
 _FIRST_ALLOWANCE = 0.1
 
 
@@ -32,6 +35,7 @@ class Plan:
     seed: int
     line: Line | None = None
     parent: Candidate | None = None
+    move: int = 0
 
 
 class Planner:
@@ -44,45 +48,64 @@ class Planner:
         # Both are ranked by J.
         self._lines: list[Line] = []
         self._paying: list[tuple[float, Recipe]] = []
-        self.work = self._growing_work = 0.0
+        # For each move, a fading average of its successes.
+        self._success = np.full(len(self._recipes.moves), 0.5)
+        self.work = self._work_at_best = self._owed_to_growth = 0.0
+        self._best = -math.inf
 
     def plan(self) -> Plan:
         seed, allowance = int(self._random.integers(2**63)), _FIRST_ALLOWANCE + _ALLOWANCE * self.work
-        if self._lines and self._growing_work <= _GROWING_SHARE * self.work:
-            line = self._lines[self._pick([line.failures for line in self._lines])]
+        if self._lines and self._owed_to_growth > 0:
+            line = self._lines[self._pick(self._promise())]
             if not line.measured:
                 shape = needed_shape(self._stage, line.best.graphs, line.best.shape.prefix, line.best.shape.cycle)
                 line.best, line.measured = replace(line.best, shape=shape), True
-            plan = Plan(self._recipes.grown(line.best.shape, line.beta, allowance), seed, line, line.best)
-            self._growing_work += plan.recipe.cost(self._stage)
-        elif self._paying and self._random.random() < 0.5:
-            _, recipe = self._paying[self._pick([0] * len(self._paying))]
+            move, recipe = self._recipes.grown(line.best.shape, line.beta, self._success + _LEAST_FAVOUR, allowance)
+            plan = Plan(recipe, seed, line, line.best, move)
+            self._owed_to_growth -= recipe.cost(self._stage)
+        elif self._paying and self._random.random() < 0.35:
+            _, recipe = self._paying[self._pick(_by_rank(len(self._paying)))]
             plan = Plan(self._recipes.varied(recipe, allowance), seed)
         else:
             plan = Plan(self._recipes.new(allowance * self._random.random() ** 2), seed)
-        self.work += plan.recipe.cost(self._stage)
+        cost = plan.recipe.cost(self._stage)
+        self.work += cost
+        self._owed_to_growth += cost * np.interp(1 - self._work_at_best / self.work, (0.2, 0.8), _GROWING_SHARES)
         return plan
 
     def tell(self, plan: Plan, found: Candidate | None) -> None:
+        if found and found.J > self._best:
+            self._best, self._work_at_best = found.J + 1e-7 * abs(found.J), self.work
         if plan.line is None:
             if found and _is_new(found.J, [J for J, _ in self._paying]):
                 self._paying = sorted([*self._paying, (found.J, plan.recipe)], key=lambda entry: -entry[0])[:_KEPT]
-                self.found_line(found, plan.recipe.beta)
-        elif found and is_better(found.J, plan.line.best.J) and _is_new(found.J, [line.best.J for line in self._lines]):
-            plan.line.best, plan.line.measured = found, False
-            plan.line.failures /= 2
-            self._lines.sort(key=lambda line: -line.best.J)
-        else:
-            plan.line.failures += 1
+                if self._paying[-1][0] <= found.J:
+                    self.found_line(found, plan.recipe.beta)
+            return
+        line, success = plan.line, False
+        if found and is_better(found.J, line.best.J) and _is_new(found.J, [other.best.J for other in self._lines]):
+            line.best, line.measured, success = found, False, True
+            self._lines.sort(key=lambda other: -other.best.J)
+        line.failures = line.failures / 2 if success else line.failures + 1
+        self._success[plan.move] += 0.2 * (success - self._success[plan.move])
 
     def found_line(self, founder: Candidate, beta: float) -> None:
         if _is_new(founder.J, [line.best.J for line in self._lines]):
-            self._lines = sorted([*self._lines, Line(founder, beta)], key=lambda line: -line.best.J)[:_KEPT]
+            if len(self._lines) == _KEPT:
+                del self._lines[1 + self._promise()[1:].argmin()]
+            self._lines = sorted([*self._lines, Line(founder, beta)], key=lambda line: -line.best.J)
 
-    def _pick(self, failures: list[float]) -> int:
-        """A place in a ranking: mostly one of the first, unless those have often failed."""
-        weights = 1 / np.arange(1, len(failures) + 1) ** 2 / (1 + np.array(failures) / 3)
+    def _promise(self) -> np.ndarray:
+        """High for the lines that are good, cheap to work on, and have not often failed to improve."""
+        costs = [Recipe(line.best.shape, 30, 0, 0).cost(self._stage) for line in self._lines]
+        return _by_rank(len(costs)) / np.sqrt(costs) / [1 + line.failures for line in self._lines]
+
+    def _pick(self, weights: np.ndarray) -> int:
         return int(self._random.choice(len(weights), p=weights / weights.sum()))
+
+
+def _by_rank(count: int) -> np.ndarray:
+    return 1 / np.arange(1, count + 1) ** 2
 
 
 def is_better(J: float, other: float) -> bool:

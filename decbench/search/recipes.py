@@ -1,6 +1,7 @@
 """Random recipes: new ones, variations of one that paid, and ones that grow a policy."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +11,12 @@ from decbench.search.attempt import Recipe
 from decbench.search.stage import Shape, Stage
 
 _DRAWS = 12
-_LEAST_PASSES = 20
+_FEW_NODES = 12
+_LEAST_PASSES = 12
 _MOST_PREFIX = 200
+
+# From a recipe that would only polish a policy, and the optimism that first found it, to one that changes it.
+Move = Callable[[Recipe, float], Recipe]
 
 
 class Recipes:
@@ -22,52 +27,105 @@ class Recipes:
         self._memory = limits.MEMORY.value / 8
         # Later steps than this hardly count.
         self._horizon = min(8 / (1 - stage.gamma), _MOST_PREFIX)
+        # Small controllers have many local optima, which only starts that differ widely can tell apart.
+        small = most_nodes <= _FEW_NODES
+        self._wild_share = 0.4 if small else 0.15
+        # With their odds, before anything is known of the problem.
+        self.moves: dict[Move, float] = {
+            self._widen: 4,
+            self._deepen: 1,
+            self._nudge: 2,
+            self._fold: 2,
+            self._reclock: 2,
+            self._shake: 1.5,
+            self._tweak: 10 * small,
+        }
 
     def new(self, allowance: float) -> Recipe:
-        nodes = self._whole(1, 9)
-        prefix = self._whole(1, min(self._horizon, 50)) if self._chance(0.6) else 0
-        shape = Shape(prefix, self._whole(1, 25), (nodes,) * self._stage.model.agents)
-        recipe = Recipe(shape, self._whole(40, 200), self._real(0.08, 0.4), self._real(0.1, 100))
+        prefix = self._whole(1, min(self._horizon, 50)) if self._chance(0.2) else 0
+        shape = Shape(prefix, self._cycle(), (self._whole(1, 9),) * self._stage.model.agents)
+        recipe = Recipe(
+            shape,
+            passes=self._whole(20, 150),
+            alpha=self._real(0.12, 0.45),
+            beta=self._real(0.1, 100),
+            steps=self._whole(2, 9),
+            contrast=self._real(2, 50) if self._chance(self._wild_share) else 1.0,
+        )
         return self._fitted(recipe, allowance)
 
     def varied(self, recipe: Recipe, allowance: float) -> Recipe:
         def near(count: int, least: int) -> int:
-            return max(least, round((count + 0.5) * self._real(0.6, 1.7) - 0.5)) if self._chance(0.5) else count
+            return max(least, round((count + 0.5) * self._real(0.5, 1.7) - 0.5)) if self._chance(0.5) else count
 
-        old, more = recipe.shape, self._real(0.7, 1.5)
-        shape = Shape(near(old.prefix, 0), near(old.cycle, 1), tuple(self._rounded(n * more) for n in old.nodes))
-        alpha = min(max(recipe.alpha * self._real(0.7, 1.4), 0.05), 0.5)
-        passes = min(near(recipe.passes, 40), 400)
-        return self._fitted(Recipe(shape, passes, alpha, recipe.beta * self._real(0.4, 2.5)), allowance)
+        old = recipe.shape
+        recipe = replace(
+            recipe,
+            shape=Shape(near(old.prefix, 0), near(old.cycle, 1), self._scaled(old.nodes, 0.75, 1.4)),
+            passes=min(near(recipe.passes, _LEAST_PASSES), 400),
+            alpha=min(max(recipe.alpha * self._real(0.7, 1.4), 0.05), 0.5),
+            beta=recipe.beta * self._real(0.4, 2.5),
+        )
+        return self._fitted(recipe, allowance)
 
-    def grown(self, shape: Shape, beta: float, allowance: float) -> Recipe:
-        """`shape` is the policy's own, and `beta` the optimism that first found it."""
+    def grown(self, shape: Shape, beta: float, favour: np.ndarray, allowance: float) -> tuple[int, Recipe]:
+        """Draw a move, with its odds times its `favour`. `beta` is the optimism that first found the policy."""
+        odds = favour * list(self.moves.values())
         for _ in range(_DRAWS):
-            prefix, cycle, nodes = shape.prefix, shape.cycle, shape.nodes
-            if warp := self._chance(0.2):
-                prefix = max(prefix + int(self._random.integers(-1, 2)), 0)
-                cycle = max(cycle + int(self._random.integers(-1, 2)), 1)
-            else:
-                if self._chance(0.6):
-                    nodes = tuple(self._rounded(n * self._real(0.9, 1.6)) for n in nodes)
-                if self._chance(0.3):
-                    prefix = min(prefix + self._whole(1, max(self._horizon / 2, 2)), int(self._horizon))
-                elif self._chance(0.2):
-                    prefix //= 2
-                if self._chance(0.2):
-                    cycle = 2 * cycle if self._chance(0.5) else self._whole(1, 25)
-            recipe = Recipe(
-                Shape(prefix, cycle, nodes),
-                passes=self._whole(10, 60),
-                alpha=self._real(0.15, 0.5),
-                beta=beta * self._real(0.03, 1.5) if self._chance(0.7) else 0.0,
-                fresh=self._random.uniform(0, 0.4) if self._chance(0.5) else 0.0,
-                blur=self._real(0.01, 0.7) if self._chance(0.4) else 0.0,
-                warp=warp,
+            move = int(self._random.choice(len(odds), p=odds / odds.sum()))
+            polish = Recipe(
+                shape,
+                passes=self._whole(15, 60),
+                alpha=self._real(0.15, 0.45),
+                beta=beta * self._real(0.03, 1) if self._chance(0.7) else 0.0,
+                steps=self._whole(3, 13),
             )
+            recipe = list(self.moves)[move](polish, beta)
             if self._fits(recipe, allowance):
                 break
-        return self._fitted(recipe, allowance)
+        return move, self._fitted(recipe, allowance)
+
+    def _widen(self, polish: Recipe, beta: float) -> Recipe:
+        shape = replace(polish.shape, nodes=self._scaled(polish.shape.nodes, 1.1, 1.7))
+        return replace(polish, shape=shape, fresh=self._random.uniform(0, 0.15))
+
+    def _deepen(self, polish: Recipe, beta: float) -> Recipe:
+        """Unroll the cycle: into the prefix, or into one of twice the length."""
+        old = polish.shape
+        if self._chance(0.4) or old.prefix >= self._horizon:
+            return replace(polish, shape=replace(old, cycle=2 * old.cycle))
+        return replace(polish, shape=replace(old, prefix=old.prefix + self._whole(1, self._horizon / 2 + 1)))
+
+    def _nudge(self, polish: Recipe, beta: float) -> Recipe:
+        """Shift the phase or the period of the clock by one step."""
+        old, (earlier, longer) = polish.shape, self._random.integers(-1, 2, size=2).tolist()
+        return replace(
+            polish, shape=Shape(max(old.prefix + earlier, 0), max(old.cycle + longer, 1), old.nodes), warp=True
+        )
+
+    def _fold(self, polish: Recipe, beta: float) -> Recipe:
+        """Trade layers for nodes."""
+        old = polish.shape
+        shape = Shape(old.prefix // 4, self._whole(1, old.cycle + 1), self._scaled(old.nodes, 1, 1.6))
+        return replace(polish, shape=shape, beta=beta * self._real(0.2, 1.5), warp=self._chance(0.7))
+
+    def _reclock(self, polish: Recipe, beta: float) -> Recipe:
+        shape = Shape(polish.shape.prefix, self._cycle(), self._scaled(polish.shape.nodes, 1, 1.5))
+        return replace(self._shake(polish, beta), shape=shape, warp=self._chance(0.3))
+
+    def _shake(self, polish: Recipe, beta: float) -> Recipe:
+        blur = self._real(0.01, 0.7) if self._chance(0.5) else 0.0
+        return replace(polish, beta=beta * self._real(0.1, 2), fresh=self._random.uniform(0, 0.4), blur=blur)
+
+    def _tweak(self, polish: Recipe, beta: float) -> Recipe:
+        return replace(polish, tweak=True)
+
+    def _cycle(self) -> int:
+        return self._whole(1, 7) if self._chance(0.45) else self._whole(4, 48)
+
+    def _scaled(self, nodes: tuple[int, ...], low: float, high: float) -> tuple[int, ...]:
+        """Each count times its own factor, rounded up or down at random."""
+        return tuple(max(1, math.floor(n * self._real(low, high) + self._random.random())) for n in nodes)
 
     def _fits(self, recipe: Recipe, allowance: float) -> bool:
         return (
@@ -81,11 +139,11 @@ class Recipes:
         """Shrink one part after another, at random, until the recipe fits or nothing is left to shrink."""
         # An agent with one action has no use for memory.
         nodes = [1 if A == 1 else n for A, n in zip(self._stage.model.actions, recipe.shape.nodes, strict=True)]
-        sizes = np.array([recipe.passes, recipe.shape.prefix, recipe.shape.cycle, *nodes])
-        least = np.array([_LEAST_PASSES, 0, 1, *[1] * len(nodes)])
+        sizes = np.array([recipe.passes, recipe.steps, recipe.shape.prefix, recipe.shape.cycle, *nodes])
+        least = np.array([_LEAST_PASSES, 1, 0, 1, *[1] * len(nodes)])
         while True:
-            passes, prefix, cycle, *nodes = sizes.tolist()
-            recipe = replace(recipe, shape=Shape(prefix, cycle, tuple(nodes)), passes=passes)
+            passes, steps, prefix, cycle, *nodes = sizes.tolist()
+            recipe = replace(recipe, shape=Shape(prefix, cycle, tuple(nodes)), passes=passes, steps=steps)
             larger = np.flatnonzero(sizes > least)
             if not len(larger) or self._fits(recipe, allowance):
                 return recipe
@@ -101,7 +159,3 @@ class Recipes:
 
     def _whole(self, low: float, high: float) -> int:
         return int(self._real(low, high))
-
-    def _rounded(self, size: float) -> int:
-        """Up or down at random, to at least 1."""
-        return max(1, math.floor(size + self._random.random()))

@@ -50,6 +50,7 @@ class Search(Solver):
         self._bounds = falling_bounds(model, self.gamma)
         self._bound, self._bound_work = next(self._bounds)
         self._tighten_bound(0)
+        self._report_gap()
         self._stage = Stage(model, self.gamma)
         limits.MEMORY.check(self._stage.memory(Shape(0, 1, (1,) * model.agents)), "The smallest attempt needs")
         # A Policy holds λ as a dense array.
@@ -63,6 +64,7 @@ class Search(Solver):
         self._pool = ThreadPoolExecutor(settings.threads, "decbench-search") if settings.threads > 1 else None
 
     def step(self) -> None:
+        self._tighten_bound(self._planner.work)
         repeatable = self.settings.iterations is not None
         while self._unplanned and len(self._plans) < (_PLANNED_AHEAD if repeatable else self.settings.threads):
             plan = self._planner.plan()
@@ -77,7 +79,7 @@ class Search(Solver):
         self._planner.tell(plan, found)
         if found and self._beats_best(found):
             self._J, self.policy = found.J, as_policy(found.graphs, self.model.actions)
-        self._tighten_bound(self._planner.work)
+        self._report_gap()
 
     def close(self) -> None:
         self.stop_flag[0] = 1
@@ -96,6 +98,8 @@ class Search(Solver):
         while self._bound_work < _FIRST_BOUND_WORK + _BOUND_WORK_PER_SECOND * search_work and not self.stopping:
             self._bound, work = next(self._bounds, (self._bound, math.inf))
             self._bound_work += work
+
+    def _report_gap(self) -> None:
         bound = max(self._bound, self._J)  # J can pass a tight bound by rounding
         self.details = {"upper_bound": bound, "gap": bound - self._J}
         rounding = 1e-13 * np.abs(self.model.R).max() / (1 - self.gamma)

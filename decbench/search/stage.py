@@ -41,7 +41,8 @@ class Stage:
         item = np.concatenate([states[O.row], starts])
         self.items, parents = [model.states], []
         first = np.zeros((model.agents, max(model.observations) + 2), np.int64)
-        seen, later = [], O.col.astype(np.int64)
+        seen: list[np.ndarray] = []
+        later = O.col.astype(np.int64)
         for count in reversed(model.observations):
             later, y = np.divmod(later, count)
             seen.insert(0, np.concatenate([y, np.full(len(starts), count)]))
@@ -57,7 +58,10 @@ class Stage:
 
         O = sparse.csr_array((O.data, (O.row, item[: O.nnz])), shape=(len(states), situations))
         self.world = World(
-            *(as_rows(matrix) for matrix in (T, O, T.T.tocsr(), O.T.tocsr())),
+            T=as_rows(T),
+            O=as_rows(O),
+            T_transposed=as_rows(T.T.tocsr()),
+            O_transposed=as_rows(O.T.tocsr()),
             reward=((model.R - model.R.min()) / (np.ptp(model.R) or 1)).ravel(),
             start=np.bincount(item[-len(starts) :], model.start[starts], situations),
             parent=np.array([np.resize(parent, max(self.items[1:])) for parent in parents]),

@@ -83,6 +83,7 @@ class Explorer:
     def __init__(self, model: DecPOMDP) -> None:
         self._model = model
         self._tensors = as_rows(model.T), as_rows(model.O), np.array(model.R, dtype=float, order="C")
+        self._room = 2**10, 2**15  # for pairs and for entries of P
 
     def chain(self, initial: Sequence[np.ndarray], action: Rows, transition: Rows) -> ReachableChain:
         """The chain from each agent's ν, and the rows [z] of π and [z, y] of λ, one agent after the other."""
@@ -92,8 +93,8 @@ class Explorer:
         factors = [*initial, model.start]
         supports = [np.flatnonzero(factor) for factor in factors]
         starts = math.prod(map(len, supports))
-        room = max(2**12, 2 ** starts.bit_length())
-        entries, used = 32 * room, np.zeros(rows.sum(), bool)
+        room, entries = max(self._room[0], 2 ** starts.bit_length()), self._room[1]
+        used = np.zeros(rows.sum(), bool)
         while True:
             limits.MEMORY.check(
                 room * (_BYTES_PER_PAIR + 8 * len(factors)) + entries * _BYTES_PER_ENTRY,
@@ -109,6 +110,9 @@ class Explorer:
             if count > 0:
                 break
             room, entries = (2 * room, entries) if count == -1 else (room, 2 * entries)
+        # The next chain is probably of a like size, and each try with too little room is wasted.
+        if entries * _BYTES_PER_ENTRY + room * _BYTES_PER_PAIR < limits.MEMORY.value / 8:
+            self._room = room, entries
         start = np.zeros(count)
         start[:starts] = reduce(np.kron, [factor[support] for factor, support in zip(factors, supports, strict=True)])
         matrix = sparse.csr_array(

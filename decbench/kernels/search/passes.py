@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decbench.kernels.jit import kernel
+from decbench.kernels.jit import inline, inner, kernel
 from decbench.kernels.search.reach import Rows
 
 # Every pair gets this much frequency in all, so that the rows which are never reached improve too.
@@ -54,10 +54,11 @@ class Work(NamedTuple):
     F_levels: np.ndarray
     V_levels: np.ndarray
     block: np.ndarray
+    score: np.ndarray
     arrivals: np.ndarray
 
 
-@kernel
+@inner
 def _multiply(matrix: Rows, source: np.ndarray, out: np.ndarray, Z: int) -> None:
     """out = matrix @ source, where both have Z columns."""
     for row in range(len(matrix.first) - 1):
@@ -70,18 +71,24 @@ def _multiply(matrix: Rows, source: np.ndarray, out: np.ndarray, Z: int) -> None
                 total[z] += chance * term[z]
 
 
-@kernel
+@inner
 def _mix(out: np.ndarray, keep: float, source: np.ndarray, weight: float) -> None:
     for k in range(len(source)):
         out[k] = keep * out[k] + weight * source[k]
 
 
-@kernel
+@kernel(inline="always")
 def _matrix(flat: np.ndarray, first_row: int, rows: int, columns: int) -> np.ndarray:
     return flat[first_row * columns : (first_row + rows) * columns].reshape((rows, columns))
 
 
-@kernel
+@kernel(_nrt=True)
+def _product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    """BLAS needs Numba's runtime, which the inner functions do without."""
+    np.dot(left, right, out)
+
+
+@inner
 def _choose(world: World, work: Work, layer: int, i: int) -> None:
     """Carry F from level i + 1 to level i, through agent i's choice."""
     n, C, width = work.nodes[i], work.choices[i], work.width[i]
@@ -93,14 +100,14 @@ def _choose(world: World, work: Work, layer: int, i: int) -> None:
         if count == 0:
             continue
         F, mu = _matrix(source, first * rest, count * rest, n), _matrix(work.mu[layer, i, y], 0, n, C)
-        np.dot(F, mu, _matrix(work.block, 0, count * rest, C))
+        _product(F, mu, _matrix(work.block, 0, count * rest, C))
         for k in range(count):
             item, part = out[world.parent[i, first + k] * width :], work.block[k * width :]
             for e in range(width):
                 item[order[e]] += part[e]
 
 
-@kernel
+@inner
 def _forward(world: World, work: Work, layer: int) -> None:
     """F of the next layer."""
     for i in range(len(work.nodes) - 1, -1, -1):
@@ -112,7 +119,7 @@ def _forward(world: World, work: Work, layer: int) -> None:
         F[k] += _FLOOR / len(F)
 
 
-@kernel
+@inline
 def _improve(row: np.ndarray, score: np.ndarray, allowed: np.ndarray, alpha: float) -> None:
     """Move a row by α towards its best choice. The likeliest choice wins a tie."""
     best = likeliest = -1
@@ -127,13 +134,13 @@ def _improve(row: np.ndarray, score: np.ndarray, allowed: np.ndarray, alpha: flo
     row[best] += alpha
 
 
-@kernel
+@inner
 def _respond(world: World, work: Work, layer: int, i: int, alpha: float, out: np.ndarray) -> None:
     """Improve agent i's rows, then carry V from level i to level i + 1 through the new rows."""
     n, C, width = work.nodes[i], work.choices[i], work.width[i]
     frequency = work.F[layer] if i == len(work.nodes) - 1 else work.F_levels[i + 1]
     source, order, rest = work.V_levels[i % 2], work.order[i], width // C
-    score = np.empty((n, C))
+    score = _matrix(work.score, 0, n, C)
     for y in range(work.mu.shape[2]):
         first, count = world.first[i, y], world.first[i, y + 1] - world.first[i, y]
         if count == 0:
@@ -145,13 +152,13 @@ def _respond(world: World, work: Work, layer: int, i: int, alpha: float, out: np
         Q, mu = _matrix(work.block, 0, count * rest, C), _matrix(work.mu[layer, i, y], 0, n, C)
         if alpha > 0:
             F = _matrix(frequency, first * rest, count * rest, n)
-            np.dot(F.T, Q, score)
+            _product(F.T, Q, score)
             for z in range(n):
                 _improve(mu[z], score[z], work.allowed[layer, i], alpha)
-        np.dot(Q, mu.T, _matrix(out, first * rest, count * rest, n))
+        _product(Q, mu.T, _matrix(out, first * rest, count * rest, n))
 
 
-@kernel
+@inner
 def _backward(
     world: World, work: Work, layer: int, V: np.ndarray, gain: np.ndarray, gamma: float, alpha: float, beta: float
 ) -> None:

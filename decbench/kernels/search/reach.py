@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decbench.kernels.jit import kernel
+from decbench.kernels.jit import inline, kernel
 
 
 class Rows(NamedTuple):
@@ -15,7 +15,7 @@ class Rows(NamedTuple):
     value: np.ndarray
 
 
-@kernel
+@inline
 def _advance(digits: np.ndarray, first: np.ndarray, rows: np.ndarray) -> bool:
     """Step to the next combination of one entry from each of `rows`. False after the last."""
     for i in range(len(rows)):
@@ -26,7 +26,7 @@ def _advance(digits: np.ndarray, first: np.ndarray, rows: np.ndarray) -> bool:
     return False
 
 
-@kernel
+@inline
 def _slot(table: np.ndarray, pairs: np.ndarray, new: int) -> int:
     """The place in the hash table of the pair that equals pairs[new], or else a free place for it."""
     code = 0

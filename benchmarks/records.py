@@ -1,0 +1,162 @@
+"""`decbench solve` on one core, with default settings, beside the best published values that we found.
+
+    python -m benchmarks.records [PROBLEM...] [--seeds 5] [--at-once 2] [--paynt PYTHON]
+
+Five seeds of all problems take 43 minutes, and PAYNT 9 more. New rows replace those of the same problem and solver in
+values.csv, and a policy replaces NAME.json if it is better. Exits with 1 if under four seeds in five reach a target.
+"""
+
+import csv
+import io
+import json
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import click
+
+import decbench
+from decbench.files import write_atomically
+from decbench.formats import write_model
+
+FOLDER = Path(__file__).parent.parent / "results" / "records"
+COLUMNS = ("problem", "solver", "seed", "gamma", "seconds", "J", "upper_bound", "nodes", "target_at_s")
+# PAYNT looks at its clock only between steps.
+PAYNT_GRACE_SECONDS = 60
+
+Row = dict[str, str]
+
+
+@dataclass(frozen=True)
+class Problem:
+    name: str
+    gamma: float
+    seconds: int
+    target: float
+    published: float
+    source: str
+
+
+PROBLEMS = {
+    problem.name: problem
+    for problem in (
+        Problem("recycling", 0.9, 30, 31.929, 31.929, "FB-HSVI"),
+        Problem("grid3x3", 0.9, 30, 5.8198, 5.816, "PAYNT"),
+        Problem("gridsmall", 0.9, 30, 6.999, 6.13, "Mealy NLP"),
+        Problem("broadcast", 0.9, 30, 9.2708, 9.271, "FB-HSVI"),
+        Problem("tiger", 0.9, 30, 13.4485, 13.448, "FB-HSVI"),
+        Problem("boxpushing", 0.9, 120, 224.83, 224.683, "PAYNT"),
+        Problem("mars", 0.9, 120, 26.94, 26.94, "FB-HSVI"),
+        Problem("wireless", 0.99, 120, -153, -140.37, "FB-HSVI"),
+    )
+}
+
+
+def solve(problem: Problem, seed: int, out: Path) -> Row:
+    flags = {"--gamma": problem.gamma, "--time-limit": problem.seconds, "--seed": seed, "--out": out}
+    command = [sys.executable, "-m", "decbench", "solve", problem.name, "--json"]
+    done = subprocess.run([*command, *(f"{flag}={value}" for flag, value in flags.items())], capture_output=True)
+    if done.returncode:
+        raise click.ClickException(f"{problem.name}, seed {seed}: {done.stderr.decode()}")
+    result = json.loads(done.stdout)
+    trace = csv.DictReader((out / "trace.csv").read_text().splitlines())
+    reached = next((f"{float(row['time_s']):.2f}" for row in trace if float(row["J"]) >= problem.target), "")
+    found = {key: str(result[key]) for key in ("seed", "J", "upper_bound", "nodes")}
+    return _row(problem, "solve") | found | {"target_at_s": reached}
+
+
+def paynt(problem: Problem, python: str, folder: Path) -> Row:
+    """The last optimum that PAYNT prints. J is empty if it prints none."""
+    folder.mkdir()
+    write_model(replace(decbench.load(problem.name), discount=problem.gamma), folder / "model.dpomdp")
+    (folder / "model.dpomdp").rename(folder / "sketch.templ")
+    command = [python, "-u", "-m", "paynt", str(folder), "--fsc-synthesis", "--timeout", str(problem.seconds)]
+    try:
+        output = subprocess.run(command, capture_output=True, timeout=problem.seconds + PAYNT_GRACE_SECONDS).stdout
+    except subprocess.TimeoutExpired as late:
+        output = late.stdout or b""
+    optima = re.findall(r"^optimum: (\S+)", output.decode(errors="replace"), re.MULTILINE)
+    return _row(problem, "paynt") | {"J": optima[-1] if optima else ""}
+
+
+def _row(problem: Problem, solver: str) -> Row:
+    facts = {"problem": problem.name, "solver": solver, "gamma": str(problem.gamma), "seconds": str(problem.seconds)}
+    return dict.fromkeys(COLUMNS, "") | facts
+
+
+def keep_if_better(problem: Problem, J: float, policy: Path, folder: Path) -> None:
+    kept = folder / f"{problem.name}.json"
+    if not kept.exists() or decbench.evaluate(problem.name, kept, gamma=problem.gamma) < J - 1e-9:
+        write_atomically(kept, policy.read_text(encoding="utf-8"))
+
+
+def store(rows: list[Row], path: Path) -> list[Row]:
+    """Add the rows to the file, in place of those of the same problems and solvers, and return all."""
+    measured = {(row["problem"], row["solver"]) for row in rows}
+    earlier = list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
+    rows = [row for row in earlier if (row["problem"], row["solver"]) not in measured] + rows
+    rows.sort(key=lambda row: list(PROBLEMS).index(row["problem"]))
+    text = io.StringIO()
+    writer = csv.DictWriter(text, COLUMNS, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_atomically(path, text.getvalue())
+    return rows
+
+
+def table(rows: list[Row]) -> str:
+    header = "problem | γ | seconds | published | PAYNT here | median | worst | bound | target | seeds | slowest, s"
+    lines = [header, " | ".join(["---"] * len(header.split("|")))]
+    for name, problem in PROBLEMS.items():
+        ours = [row for row in rows if (row["problem"], row["solver"]) == (name, "solve")]
+        theirs = [f"{float(r['J']):.4f}" for r in rows if (r["problem"], r["solver"]) == (name, "paynt") and r["J"]]
+        if ours:
+            values = [float(row["J"]) for row in ours]
+            times = [float(row["target_at_s"]) for row in ours if row["target_at_s"]]
+            bound = min(float(row["upper_bound"]) for row in ours)
+            lines.append(
+                f"{name} | {problem.gamma} | {problem.seconds} | {problem.published} ({problem.source}) | "
+                f"{theirs[0] if theirs else '-'} | {statistics.median(values):.5f} | {min(values):.5f} | {bound:.4f} | "
+                f"{problem.target} | {len(times)} of {len(ours)} | {f'{max(times):.1f}' if times else '-'}"
+            )
+    return "\n".join(f"| {line} |" for line in lines)
+
+
+@click.command(help=__doc__)
+@click.argument("names", nargs=-1, type=click.Choice(list(PROBLEMS)), metavar="[PROBLEM]...")
+@click.option("--seeds", default=5, type=click.IntRange(0), help="Run seeds 0 to N - 1; 0 runs only PAYNT.")
+@click.option("--at-once", default=1, type=click.IntRange(1), help="Runs at a time, each on one core.")
+@click.option("--paynt", "python", type=click.Path(exists=True), help="A Python that has PAYNT, to run it as well.")
+@click.option("--out", default=FOLDER, type=click.Path(path_type=Path), help="Default: results/records.")
+def main(names: tuple[str, ...], seeds: int, at_once: int, python: str | None, out: Path) -> None:
+    problems = [PROBLEMS[name] for name in dict.fromkeys(names or PROBLEMS)]
+    runs: list[tuple[Problem, int | None]] = [(problem, seed) for problem in problems for seed in range(seeds)]
+    runs += [(problem, None) for problem in problems if python]
+    out.mkdir(parents=True, exist_ok=True)
+    rows: list[Row] = []
+    stored = store(rows, out / "values.csv")
+    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(at_once) as pool:
+
+        def measure(run: tuple[Problem, int | None]) -> tuple[Row, Path]:
+            problem, seed = run
+            folder = Path(scratch, f"{problem.name}-{seed}")
+            return paynt(problem, str(python), folder) if seed is None else solve(problem, seed, folder), folder
+
+        for (problem, seed), (row, folder) in zip(runs, pool.map(measure, runs), strict=True):
+            click.echo(f"{problem.name} {row['solver']} {row['seed']}: J = {row['J'] or 'none'}", err=True)
+            rows.append(row)
+            stored = store(rows, out / "values.csv")
+            if seed is not None:
+                keep_if_better(problem, float(row["J"]), folder / "policy.json", out)
+    click.echo(table(stored))
+    reached = [sum(bool(row["target_at_s"]) for row in rows if row["problem"] == problem.name) for problem in problems]
+    sys.exit(5 * min(reached) < 4 * seeds)
+
+
+if __name__ == "__main__":
+    main()
