@@ -95,7 +95,7 @@ def clock_of(graphs: Sequence[Graph]) -> tuple[int, int]:
     return (seen[key], len(seen) - seen[key]) if key in seen else (0, 1)
 
 
-def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One index for each distinct row of a table of integers, and each row's place among those."""
     rows = np.ascontiguousarray(table).view(f"V{table.shape[1] * table.itemsize}").ravel()
     return np.unique(rows, return_index=True, return_inverse=True)[1:]
@@ -103,11 +103,11 @@ def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _merged(graph: Graph, used: np.ndarray) -> tuple[Graph, np.ndarray]:
     """Moore's algorithm: refine the classes of equal action until the members of each move to the same classes."""
-    members, label = distinct_rows(graph.action[:, None])
+    members, label = _distinct_rows(graph.action[:, None])
     classes = 0
     while classes < len(members):
         classes = len(members)
-        members, label = distinct_rows(np.column_stack([label, label[graph.successor]]))
+        members, label = _distinct_rows(np.column_stack([label, label[graph.successor]]))
     used_by_any = np.zeros((classes, used.shape[1]), bool)
     np.logical_or.at(used_by_any, label, used)
     return Graph(int(label[graph.start]), graph.action[members], label[graph.successor[members]]), used_by_any

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from decbench.search.graphs import Graph, chain_of, distinct_rows
+from decbench.kernels.search.packing import pack
+from decbench.search.graphs import Graph, chain_of
 from decbench.search.layers import Layers, busiest
 from decbench.search.stage import Shape, Stage
 
@@ -13,8 +15,23 @@ MOST_STEPS = 100
 _NEGLIGIBLE = 1e-7
 
 
+class _Layer(NamedTuple):
+    """One agent's Mealy nodes in one layer, the busiest first."""
+
+    edges: np.ndarray  # [node, y]: the Moore node that follows, or -1 if y cannot occur
+    visits: np.ndarray  # [node]
+    home: np.ndarray  # [Moore node]: its node here; one that is not here has a number past all the others
+
+
 def rounds_to_settle(gamma: float, cycle: int) -> int:
     return math.ceil(min(3 / (1 - gamma), MOST_STEPS) / cycle)
+
+
+def needed_shape(stage: Stage, graphs: Sequence[Graph], prefix: int, cycle: int) -> Shape:
+    """The shape of this prefix and cycle that holds all the nodes that matter."""
+    agents = _unrolled(stage, graphs, Shape(prefix, cycle, ()))
+    nodes = [max(1, *(int((layer.visits > _NEGLIGIBLE).sum()) for layer in layers)) for layers in agents]
+    return Shape(prefix, cycle, tuple(nodes))
 
 
 def inherit(layers: Layers, graphs: Sequence[Graph], source: Shape, fresh: float, random: np.random.Generator) -> None:
@@ -22,35 +39,24 @@ def inherit(layers: Layers, graphs: Sequence[Graph], source: Shape, fresh: float
 
     Where the layers have other lengths than `source`, random layers are repeated or left out.
     """
-    shape, indices = layers.shape, np.arange(source.layers)
+    shape, indices, following = layers.shape, np.arange(source.layers), source.following
     prefix = _stretched(indices[: source.prefix], shape.prefix, indices, random)
     cycle = _stretched(indices[source.prefix :], shape.cycle, indices[source.prefix :], random)
-    for table, graph, visited in zip(layers.tables, graphs, _visits(layers.stage, graphs, source), strict=True):
+    for table, graph, unrolled in zip(layers.tables, graphs, _unrolled(layers.stage, graphs, source), strict=True):
         _, _, n, actions, _ = table.shape
-        members, kind = distinct_rows(graph.successor)
-        kept = [busiest(np.bincount(kind, weights), n - int(fresh * n)) for weights in visited]
-        following = source.following
+        room = n - int(fresh * n)
         for layer, original in enumerate([*prefix, *cycle]):
-            onward = kept[following[original]]
-            place = np.full(len(members), -1)
-            place[onward] = np.arange(len(onward))
-            # The nodes repeat, so that idle ones have rows too. The last observation is the start.
-            edges = graph.successor[members[np.resize(kept[original], n)]].T
-            edges = np.vstack([edges, np.full(n, graph.start)])
-            target = place[kind[edges]][..., None]
-            # An edge to a node that was not kept keeps only its action.
-            moves = np.where(target < 0, np.arange(n) < max(len(onward), 1), target == np.arange(n))
-            acts = graph.action[edges][..., None] == np.arange(actions)
-            table[layer] = acts[..., None] * (moves / moves.sum(axis=2, keepdims=True))[:, :, None]
-
-
-def needed_shape(stage: Stage, graphs: Sequence[Graph], prefix: int, cycle: int) -> Shape:
-    """The shape of this prefix and cycle that holds all the nodes that matter."""
-    nodes = []
-    for graph, visited in zip(graphs, _visits(stage, graphs, Shape(prefix, cycle, ())), strict=True):
-        kind = distinct_rows(graph.successor)[1]
-        nodes.append(max(int((np.bincount(kind, weights) > _NEGLIGIBLE).sum()) for weights in visited))
-    return Shape(prefix, cycle, tuple(max(n, 1) for n in nodes))
+            here, onward = unrolled[original], unrolled[following[original]]
+            edges = np.full((table.shape[1], n), -1)
+            edges[:-1, : min(room, len(here.edges))] = here.edges[:room].T
+            edges[-1] = graph.start
+            # An edge to a node that found no room keeps only its action. A row without an edge is spread evenly.
+            kept = max(1, min(room, len(onward.edges)))
+            target, missing = onward.home[edges][..., None], edges[..., None] < 0
+            moves = np.where(missing | (target >= kept), np.arange(n) < kept, target == np.arange(n))
+            acts = missing | (graph.action[edges][..., None] == np.arange(actions))
+            table[layer] = acts[..., None] & moves[:, :, None]
+        table /= table.sum(axis=(3, 4), keepdims=True)
 
 
 def _stretched(layers: np.ndarray, length: int, spares: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -59,11 +65,8 @@ def _stretched(layers: np.ndarray, length: int, spares: np.ndarray, random: np.r
     return np.sort(np.concatenate([layers, random.choice(spares, length - len(layers))]))
 
 
-def _visits(stage: Stage, graphs: Sequence[Graph], shape: Shape) -> list[np.ndarray]:
-    """For each agent, how often the edges of each node are followed, as [layer, node].
-
-    Moore nodes with the same edges are of one kind, and become one Mealy node.
-    """
+def _unrolled(stage: Stage, graphs: Sequence[Graph], shape: Shape) -> list[list[_Layer]]:
+    """Each agent's layers. A layer holds the Moore nodes whose edges are followed at that layer's times."""
     chain = chain_of(graphs, stage.explorer)
     visits = [np.zeros((shape.layers, graph.nodes)) for graph in graphs]
     nodes = np.ascontiguousarray(chain.pairs.T)
@@ -73,4 +76,16 @@ def _visits(stage: Stage, graphs: Sequence[Graph], shape: Shape) -> list[np.ndar
         for i, graph in enumerate(graphs):
             visits[i][layer] += np.bincount(nodes[i], frequency, graph.nodes)
         frequency = onward @ frequency * (stage.gamma if layer >= shape.prefix else 1)
-    return visits
+    edges = [np.where(used, graph.successor, -1) for graph, used in zip(graphs, chain.used, strict=True)]
+    return [[_packed(edges[i], weights) for weights in visited] for i, visited in enumerate(visits)]
+
+
+def _packed(edges: np.ndarray, visits: np.ndarray) -> _Layer:
+    present = busiest(visits, len(visits))
+    packed, place = np.empty_like(edges), np.empty(len(present), np.int64)
+    pack(edges[present], packed, place)
+    total = np.bincount(place, visits[present])
+    order = np.argsort(-total, kind="stable")
+    home = np.full(len(edges), len(edges))
+    home[present] = np.argsort(order)[place]
+    return _Layer(packed[order], total[order], home)

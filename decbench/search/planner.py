@@ -67,7 +67,7 @@ class Planner:
             _, recipe = self._paying[self._pick(_by_rank(len(self._paying)))]
             plan = Plan(self._recipes.varied(recipe, allowance), seed)
         else:
-            plan = Plan(self._recipes.new(allowance * self._random.random() ** 2), seed)
+            plan = Plan(self._recipes.new(allowance * self._random.random()), seed)
         cost = plan.recipe.cost(self._stage)
         self.work += cost
         self._owed_to_growth += cost * np.interp(1 - self._work_at_best / self.work, (0.2, 0.8), _GROWING_SHARES)

@@ -13,6 +13,7 @@ from decbench.search.stage import Shape, Stage
 _DRAWS = 12
 _FEW_NODES = 12
 _LEAST_PASSES = 12
+_FEW_PASSES = 30
 _MOST_PREFIX = 200
 
 # From a recipe that would only polish a policy, and the optimism that first found it, to one that changes it.
@@ -62,7 +63,7 @@ class Recipes:
         recipe = replace(
             recipe,
             shape=Shape(near(old.prefix, 0), near(old.cycle, 1), self._scaled(old.nodes, 0.75, 1.4)),
-            passes=min(near(recipe.passes, _LEAST_PASSES), 400),
+            passes=min(near(recipe.passes, _FEW_PASSES), 400),
             alpha=min(max(recipe.alpha * self._real(0.7, 1.4), 0.05), 0.5),
             beta=recipe.beta * self._real(0.4, 2.5),
         )
@@ -110,7 +111,9 @@ class Recipes:
         return replace(polish, shape=shape, beta=beta * self._real(0.2, 1.5), warp=self._chance(0.7))
 
     def _reclock(self, polish: Recipe, beta: float) -> Recipe:
-        shape = Shape(polish.shape.prefix, self._cycle(), self._scaled(polish.shape.nodes, 1, 1.5))
+        shape = Shape(
+            polish.shape.prefix if self._chance(0.3) else 0, self._cycle(), self._scaled(polish.shape.nodes, 1, 1.5)
+        )
         return replace(self._shake(polish, beta), shape=shape, warp=self._chance(0.3))
 
     def _shake(self, polish: Recipe, beta: float) -> Recipe:
@@ -147,7 +150,10 @@ class Recipes:
             larger = np.flatnonzero(sizes > least)
             if not len(larger) or self._fits(recipe, allowance):
                 return recipe
-            part = self._random.choice(larger)
+            # Annealing needs its passes, so the last of them go only when all else has.
+            part = self._random.choice(
+                larger[1:] if _LEAST_PASSES < passes <= _FEW_PASSES and len(larger) > 1 else larger
+            )
             sizes[part] = max(least[part], sizes[part] * 4 // 5)
 
     def _chance(self, probability: float) -> bool:

@@ -40,7 +40,9 @@ class Search(Solver):
 
     def warm_up(self) -> None:
         tiny = DecPOMDP.from_arrays([[[1.0]]], [[[1.0]]], [[0.0]], actions=[1], observations=[1])
-        attempt(Stage(tiny, 0.5), Recipe(Shape(0, 1, (1,)), 1, 1.0, 0.0), None, 1, 0, np.zeros(1, np.uint8))
+        stage = Stage(tiny, 0.5)
+        parent = adopted(stage, _myopic(tiny))
+        attempt(stage, Recipe(parent.shape, passes=1, alpha=1, beta=0), parent, 1, 0, np.zeros(1, np.uint8))
 
     def setup(self) -> None:
         model, settings = self.model, self.settings
