@@ -10,8 +10,9 @@ from decbench.search.growth import MOST_STEPS, inherit, needed_shape, rounds_to_
 from decbench.search.layers import Layers
 from decbench.search.stage import Shape, Stage
 
-_SETTLING_PASSES = 10
-_SETTLING_ALPHA = 0.4
+_SETTLING_PASSES = 5
+_FREEZING_POWERS = 1.25, 1.45, 1.7
+_SETTLING_ALPHA = 0.27
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Recipe:
 
     def cost(self, stage: Stage) -> float:
         """Roughly in seconds. Settling F and V and valuing the result count as a few more passes."""
-        steps = (self.passes + 2 * _SETTLING_PASSES) * (self.shape.prefix + self.rounds * self.shape.cycle)
+        steps = (self.passes + 5 * _SETTLING_PASSES) * (self.shape.prefix + self.rounds * self.shape.cycle)
         return 0.01 + (steps + MOST_STEPS / 2) * stage.layer_cost(self.shape)
 
 
@@ -70,14 +71,33 @@ def attempt(
             if recipe.contrast > 1:
                 layers.forbid_at_random(most_nodes)
         layers.run(recipe.alpha, np.linspace(recipe.beta, 0, recipe.passes), recipe.rounds)
-        while not stop[0]:
-            layers.run(np.full(_SETTLING_PASSES, _SETTLING_ALPHA), 0, recipe.rounds)
-            graphs = layers.graphs()
-            if max(graph.nodes for graph in graphs) <= most_nodes or not layers.forbid_least_used(most_nodes):
-                return None if stop[0] else _valued(stage, graphs, recipe.shape)
+        return _settled(layers, recipe, most_nodes, stop)
     except LimitError:
-        pass
-    return None
+        return None
+
+
+def _settled(layers: Layers, recipe: Recipe, most_nodes: int, stop: np.ndarray) -> Candidate | None:
+    """The best of a few roundings, as the rows freeze. Left alone, a row whose best choice is a mixture would swing."""
+    while True:
+        layers.run(np.full(_SETTLING_PASSES, _SETTLING_ALPHA), 0, recipe.rounds)
+        if stop[0] or _largest(layers.graphs()) <= most_nodes or not layers.forbid_least_used(most_nodes):
+            break
+    found: dict[bytes, Candidate] = {}
+    for power in _FREEZING_POWERS:
+        for _ in range(_SETTLING_PASSES):
+            layers.sharpen(power)
+            layers.run(_SETTLING_ALPHA, 0, recipe.rounds)
+        graphs = layers.graphs()
+        key = b"".join(np.asarray(part).tobytes() for graph in graphs for part in graph)
+        if stop[0] or key in found:
+            break
+        if _largest(graphs) <= most_nodes:
+            found[key] = _valued(layers.stage, graphs, recipe.shape)
+    return max(found.values(), key=lambda candidate: candidate.J, default=None)
+
+
+def _largest(graphs: list[Graph]) -> int:
+    return max(graph.nodes for graph in graphs)
 
 
 def _climbed(

@@ -42,6 +42,11 @@ class Layers:
             graphs.append(Graph(int(node[0, -1, 0]), made % C // n, successor))
         return graphs
 
+    def sharpen(self, power: float) -> None:
+        for table in self.tables:
+            table **= power
+            table /= table.sum(axis=(3, 4), keepdims=True)
+
     def blur(self, share: float) -> None:
         """Spread a share of each row evenly, so that optimism can find what pays only if several agents change."""
         for table in self.tables:

@@ -21,7 +21,7 @@ _FIRST_ALLOWANCE = 0.1
 
 @dataclass(eq=False)
 class Line:
-    """`beta` is the optimism that found the line's first policy. `measured` says that best.shape has no spare nodes."""
+    """`beta` follows the optimism that improves the line. `measured` says that best.shape has no spare nodes."""
 
     best: Candidate
     beta: float
@@ -85,6 +85,8 @@ class Planner:
         line, success = plan.line, False
         if found and is_better(found.J, line.best.J) and _is_new(found.J, [other.best.J for other in self._lines]):
             line.best, line.measured, success = found, False, True
+            if plan.recipe.beta:
+                line.beta = (line.beta**2 * 3 * plan.recipe.beta) ** (1 / 3)
             self._lines.sort(key=lambda other: -other.best.J)
         line.failures = line.failures / 2 if success else line.failures + 1
         self._success[plan.move] += 0.2 * (success - self._success[plan.move])

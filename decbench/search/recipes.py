@@ -12,11 +12,11 @@ from decbench.search.stage import Shape, Stage
 
 _DRAWS = 12
 _FEW_NODES = 12
-_LEAST_PASSES = 12
+_LEAST_PASSES = 8
 _FEW_PASSES = 30
 _MOST_PREFIX = 200
 
-# From a recipe that would only polish a policy, and the optimism that first found it, to one that changes it.
+# From a recipe that would only polish a policy, and the most optimism that has suited it, to one that changes it.
 Move = Callable[[Recipe, float], Recipe]
 
 
@@ -39,6 +39,7 @@ class Recipes:
             self._fold: 2,
             self._reclock: 2,
             self._shake: 1.5,
+            self._renew: 1.5,
             self._tweak: 10 * small,
         }
 
@@ -70,13 +71,13 @@ class Recipes:
         return self._fitted(recipe, allowance)
 
     def grown(self, shape: Shape, beta: float, favour: np.ndarray, allowance: float) -> tuple[int, Recipe]:
-        """Draw a move, with its odds times its `favour`. `beta` is the optimism that first found the policy."""
+        """Draw a move, with its odds times its `favour`. `beta` is the most optimism that has suited the policy."""
         odds = favour * list(self.moves.values())
         for _ in range(_DRAWS):
             move = int(self._random.choice(len(odds), p=odds / odds.sum()))
             polish = Recipe(
                 shape,
-                passes=self._whole(15, 60),
+                passes=self._whole(8, 50),
                 alpha=self._real(0.15, 0.45),
                 beta=beta * self._real(0.03, 1) if self._chance(0.7) else 0.0,
                 steps=self._whole(3, 13),
@@ -119,6 +120,9 @@ class Recipes:
     def _shake(self, polish: Recipe, beta: float) -> Recipe:
         blur = self._real(0.01, 0.7) if self._chance(0.5) else 0.0
         return replace(polish, beta=beta * self._real(0.1, 2), fresh=self._random.uniform(0, 0.4), blur=blur)
+
+    def _renew(self, polish: Recipe, beta: float) -> Recipe:
+        return replace(polish, fresh=self._random.uniform(0, 0.2))
 
     def _tweak(self, polish: Recipe, beta: float) -> Recipe:
         return replace(polish, tweak=True)
