@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from decbench.errors import LimitError
-from decbench.search.graphs import Graph, chain_of, clock_of, reduced, tweaked
+from decbench.search.graphs import Graph, chain_of, clock_of, largest, reduced, tweaked
 from decbench.search.growth import MOST_STEPS, inherit, needed_shape, rounds_to_settle
 from decbench.search.layers import Layers
 from decbench.search.stage import Shape, Stage
@@ -57,7 +57,7 @@ def attempt(
     """Begin with random rows, or with the parent's policy. None if stopped, or if the result is too large to value."""
     random = np.random.default_rng(seed)
     try:
-        if parent and recipe.tweak:
+        if parent and recipe.tweak and largest(parent.graphs) <= most_nodes:
             return _climbed(stage, parent, 2 * recipe.passes, most_nodes, random, stop)
         layers = Layers(stage, recipe.shape, random, stop)
         if parent:
@@ -80,7 +80,7 @@ def _settled(layers: Layers, recipe: Recipe, most_nodes: int, stop: np.ndarray) 
     """The best of a few roundings, as the rows freeze. Left alone, a row whose best choice is a mixture would swing."""
     while True:
         layers.run(np.full(_SETTLING_PASSES, _SETTLING_ALPHA), 0, recipe.rounds)
-        if stop[0] or _largest(layers.graphs()) <= most_nodes or not layers.forbid_least_used(most_nodes):
+        if stop[0] or largest(layers.graphs()) <= most_nodes or not layers.forbid_least_used(most_nodes):
             break
     found: dict[bytes, Candidate] = {}
     for power in _FREEZING_POWERS:
@@ -91,13 +91,9 @@ def _settled(layers: Layers, recipe: Recipe, most_nodes: int, stop: np.ndarray) 
         key = b"".join(np.asarray(part).tobytes() for graph in graphs for part in graph)
         if stop[0] or key in found:
             break
-        if _largest(graphs) <= most_nodes:
+        if largest(graphs) <= most_nodes:
             found[key] = _valued(layers.stage, graphs, recipe.shape)
     return max(found.values(), key=lambda candidate: candidate.J, default=None)
-
-
-def _largest(graphs: list[Graph]) -> int:
-    return max(graph.nodes for graph in graphs)
 
 
 def _climbed(

@@ -25,6 +25,10 @@ class Graph(NamedTuple):
         return len(self.action)
 
 
+def largest(graphs: Sequence[Graph]) -> int:
+    return max(graph.nodes for graph in graphs)
+
+
 def rounded(policy: Policy) -> list[Graph]:
     """The likeliest choice of every row."""
     return [

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from decbench.search.attempt import Candidate, Recipe
+from decbench.search.graphs import largest
 from decbench.search.growth import needed_shape
 from decbench.search.recipes import Recipes
 from decbench.search.stage import Stage
@@ -17,6 +18,8 @@ _GROWING_SHARES = 0.85, 0.25
 # An attempt may cost this share of all the work before it, so that little is lost when the time runs out.
 _ALLOWANCE = 0.13
 _FIRST_ALLOWANCE = 0.1
+_MOST_FIRST_ALLOWANCE = 15
+_ADOPTED_BETA = 1.0
 
 
 @dataclass(eq=False)
@@ -42,7 +45,7 @@ class Planner:
     """Its choices depend on the seed and on the results that it was told, never on a clock."""
 
     def __init__(self, stage: Stage, most_nodes: int, seed: int) -> None:
-        self._stage = stage
+        self._stage, self._most_nodes = stage, most_nodes
         self._random = np.random.default_rng(seed)
         self._recipes = Recipes(stage, most_nodes, self._random)
         # Both are ranked by J.
@@ -51,7 +54,13 @@ class Planner:
         # For each move, a fading average of its successes.
         self._success = np.full(len(self._recipes.moves), 0.5)
         self.work = self._work_at_best = self._owed_to_growth = 0.0
-        self._best = -math.inf
+        self._best, self._growing_allowance = -math.inf, 0.0
+
+    def adopt(self, given: Candidate) -> None:
+        """Found a line with the user's policy, and allow from the start what it costs to grow that."""
+        self._found_line(given, _ADOPTED_BETA)
+        self._growing_allowance = min(2 * self._polishing_cost(given), _MOST_FIRST_ALLOWANCE)
+        self._owed_to_growth = self._growing_allowance
 
     def plan(self) -> Plan:
         seed, allowance = int(self._random.integers(2**63)), _FIRST_ALLOWANCE + _ALLOWANCE * self.work
@@ -60,6 +69,7 @@ class Planner:
             if not line.measured:
                 shape = needed_shape(self._stage, line.best.graphs, line.best.shape.prefix, line.best.shape.cycle)
                 line.best, line.measured = replace(line.best, shape=shape), True
+            allowance = max(allowance, self._growing_allowance)
             move, recipe = self._recipes.grown(line.best.shape, line.beta, self._success + _LEAST_FAVOUR, allowance)
             plan = Plan(recipe, seed, line, line.best, move)
             self._owed_to_growth -= recipe.cost(self._stage)
@@ -80,10 +90,12 @@ class Planner:
             if found and _is_new(found.J, [J for J, _ in self._paying]):
                 self._paying = sorted([*self._paying, (found.J, plan.recipe)], key=lambda entry: -entry[0])[:_KEPT]
                 if self._paying[-1][0] <= found.J:
-                    self.found_line(found, plan.recipe.beta)
+                    self._found_line(found, plan.recipe.beta)
             return
         line, success = plan.line, False
-        if found and is_better(found.J, line.best.J) and _is_new(found.J, [other.best.J for other in self._lines]):
+        if found and largest(line.best.graphs) > self._most_nodes:  # only an adopted policy can be too large
+            self._found_line(found, line.beta)
+        elif found and is_better(found.J, line.best.J) and _is_new(found.J, [other.best.J for other in self._lines]):
             line.best, line.measured, success = found, False, True
             if plan.recipe.beta:
                 line.beta = (line.beta**2 * 3 * plan.recipe.beta) ** (1 / 3)
@@ -91,7 +103,7 @@ class Planner:
         line.failures = line.failures / 2 if success else line.failures + 1
         self._success[plan.move] += 0.2 * (success - self._success[plan.move])
 
-    def found_line(self, founder: Candidate, beta: float) -> None:
+    def _found_line(self, founder: Candidate, beta: float) -> None:
         if _is_new(founder.J, [line.best.J for line in self._lines]):
             if len(self._lines) == _KEPT:
                 del self._lines[1 + self._promise()[1:].argmin()]
@@ -99,8 +111,11 @@ class Planner:
 
     def _promise(self) -> np.ndarray:
         """High for the lines that are good, cheap to work on, and have not often failed to improve."""
-        costs = [Recipe(line.best.shape, 30, 0, 0).cost(self._stage) for line in self._lines]
+        costs = [self._polishing_cost(line.best) for line in self._lines]
         return _by_rank(len(costs)) / np.sqrt(costs) / [1 + line.failures for line in self._lines]
+
+    def _polishing_cost(self, candidate: Candidate) -> float:
+        return Recipe(candidate.shape, passes=30, alpha=0, beta=0).cost(self._stage)
 
     def _pick(self, weights: np.ndarray) -> int:
         return int(self._random.choice(len(weights), p=weights / weights.sum()))

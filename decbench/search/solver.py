@@ -19,7 +19,6 @@ from decbench.solvers.bounds import falling_bounds
 from decbench.solvers.evaluation import value
 
 _MOST_NODES = 1000
-_UNKNOWN_BETA = 3.0
 # With a budget of attempts, this many are planned ahead whatever the number of jobs, so that all give the same result.
 _PLANNED_AHEAD = 8
 _CLOSED_GAP = 1e-8
@@ -34,7 +33,7 @@ class Search(Solver):
     def __init__(self, model: DecPOMDP, policy: Policy, settings: Settings) -> None:
         super().__init__(model, policy, settings)
         self._given = policy if self.settings.init else None
-        if max(policy.nodes) > (self.settings.max_nodes or math.inf):
+        if not self._given or max(policy.nodes) > (self.settings.max_nodes or math.inf):
             self.policy = as_policy(_myopic(model), model.actions)
         self._pool: ThreadPoolExecutor | None = None
 
@@ -43,12 +42,12 @@ class Search(Solver):
         stage = Stage(tiny, 0.5)
         parent = adopted(stage, _myopic(tiny))
         attempt(stage, Recipe(parent.shape, passes=1, alpha=1, beta=0), parent, 1, 0, np.zeros(1, np.uint8))
+        self._J = value(self.model, self.policy, self.gamma)
 
     def setup(self) -> None:
         model, settings = self.model, self.settings
         # Threads within one product would compete with the jobs, and change its rounding.
         threadpool_limits(1, user_api="blas")  # the runner restores the count
-        self._J = value(model, self.policy, self.gamma)
         self._bounds = falling_bounds(model, self.gamma)
         self._bound, self._bound_work = next(self._bounds)
         self._tighten_bound(0)
@@ -60,7 +59,7 @@ class Search(Solver):
         self._most_nodes = max(1, min(settings.max_nodes or _MOST_NODES, storable))
         self._planner = Planner(self._stage, self._most_nodes, settings.seed)
         if self._given:
-            self._planner.found_line(adopted(self._stage, rounded(self._given)), _UNKNOWN_BETA)
+            self._planner.adopt(adopted(self._stage, rounded(self._given)))
         self._plans: dict[Plan, Future[Candidate | None] | None] = {}
         self._unplanned = math.inf if settings.iterations is None else settings.iterations
         self._pool = ThreadPoolExecutor(settings.threads, "decbench-search") if settings.threads > 1 else None

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import decbench
+from benchmarks.records import FOLDER
 from decbench.model import DecPOMDP
 from decbench.policy import Controller, Policy
 from decbench.search import Search
@@ -104,10 +105,10 @@ def test_a_start_policy_is_improved_and_never_lost():
     assert decbench.solve("tiger", init=result.policy, attempts=2, seed=1).J >= result.J - 1e-9
 
 
-@pytest.mark.parametrize("attempts", [0, 3])
+@pytest.mark.parametrize("attempts", [0, 30])
 def test_a_start_policy_past_max_nodes_is_never_returned(attempts):
-    start = decbench.solve("recycling", attempts=6).policy
-    assert decbench.solve("recycling", init=start, max_nodes=1, attempts=attempts).policy.nodes == (1, 1)
+    result = decbench.solve("tiger", init=FOLDER / "tiger.json", max_nodes=3, attempts=attempts)
+    assert max(result.policy.nodes) <= 3
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
