@@ -6,19 +6,15 @@ Each file has single entries only, about 50 MB of them over 100,000 states. Time
 Exits with 1 if a target is missed.
 """
 
-import multiprocessing
-import resource
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from benchmarks.common import in_new_process, peak_mib
 from decbench.cli.console import print_table
 from decbench.formats import read_model
 
@@ -97,13 +93,7 @@ def measure(path: Path) -> tuple[float, float, float, int]:
         transitions = read_model(path).T.nnz
         bare.append(middle - begin)
         reading.append(time.process_time() - middle)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return min(bare), min(reading), peak, transitions
-
-
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+    return min(bare), min(reading), peak_mib(), transitions
 
 
 def main() -> int:
