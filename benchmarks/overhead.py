@@ -25,7 +25,7 @@ def milliseconds_per_run(runs: int, jobs: int | None, folder: Path) -> float:
     return 1000 * elapsed / runs
 
 
-def main() -> None:
+def main() -> int:
     costs: dict[str, list[float]] = {}
     with tempfile.TemporaryDirectory() as scratch:
         milliseconds_per_run(1, None, Path(scratch, "warm-up"))
@@ -37,8 +37,9 @@ def main() -> None:
         [[mode, *(f"{cost:.2f}" for cost in row)] for mode, row in costs.items()],
     )
     if growing := [mode for mode, row in costs.items() if row[-1] > MOST_GROWTH * row[-2]]:
-        sys.exit(f"The cost per run grows with the sweep: {', '.join(growing)}")
+        print(f"The cost per run grows with the sweep: {', '.join(growing)}")
+    return 1 if growing else 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

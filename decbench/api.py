@@ -75,7 +75,7 @@ def solve(
     """Search for the best policy, for `time_limit` seconds or `attempts` attempts. `.details` has the bound and gap."""
     budget = {"time_limit": time_limit, "iterations": attempts, "threads": jobs}
     settings = {"algo": "solve", "gamma": gamma, "seed": seed, "max_nodes": max_nodes, "init": init, **budget}
-    return run(problem, config=None, out=out, force=force, **settings)  # type: ignore[arg-type]
+    return run(problem, config=None, out=out, force=force, **settings)
 
 
 def compare(
