@@ -29,26 +29,35 @@ def command(policy_file: Path, problem: str | None, out: Path | None, complete: 
     POLICY is a policy.json, or a run's folder. The graph is DOT, and also a picture where Graphviz is installed.
     """
     from decbench.report.controllers import MOST_NODES, controller_table
-    from decbench.report.graph import write_graph
 
     if policy_file.is_dir():
         policy_file /= "policy.json"
     views = _views(policy_file, problem, complete)
-    graph = _graph_path(policy_file, out)
+    # The graph comes first, so that `decbench show | head` still writes it.
+    written = _write_graph(views, policy_file, out)
     for view in views:
         say(f"{view.heading}, starting in {', '.join(view.node_lines(view.controller.initial))}")
         print_table(*controller_table(view))
         if view.controller.nodes > MOST_NODES and not complete:
             say(f"These are the {MOST_NODES} nodes nearest the start. --all shows the rest.")
         say("")
+    if written:
+        say(f"Wrote {' and '.join(map(str, written))}")
+
+
+def _write_graph(views: list["AgentView"], policy_file: Path, out: Path | None) -> list[Path]:
+    from decbench.report.graph import write_graph
+
+    graph = _graph_path(policy_file, out)
     try:
         graph.parent.mkdir(parents=True, exist_ok=True)
-        say(f"Wrote {' and '.join(map(str, write_graph(views, graph)))}")
+        return write_graph(views, graph)
     except OSError as error:
         cause = f"Cannot write the graph in {graph.parent}: {error.strerror}."
         if out is not None:
             raise InputError(cause) from None
         log.warning(f"{cause} Choose another place with --out.")
+        return []
 
 
 def _views(policy_file: Path, problem: str | None, complete: bool) -> list["AgentView"]:

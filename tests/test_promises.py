@@ -1,0 +1,84 @@
+"""What a release made public or stored has to keep working. Add to these lists and samples; never take away."""
+
+import inspect
+import shutil
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import decbench
+from decbench.cli import cli as commands
+from tests.conftest import ROOT
+
+SETTINGS = "algo gamma epsilon nodes seed iterations tol time-limit init record-every threads kumar-ratio max-nodes"
+FLAGS = {
+    "run": f"{SETTINGS} config out force json",
+    "compare": f"{SETTINGS} all config out force jobs scheduler dry-run json",
+    "solve": "gamma time-limit attempts seed jobs max-nodes init out force json",
+    "evaluate": "gamma horizon json",
+    "simulate": "gamma horizon episodes seed show-steps json",
+    "show": "problem out all",
+    "info": "gamma json",
+    "list": "json",
+    "plot": "",
+    "validate": "",
+    "convert": "",
+}
+ARGUMENTS = {
+    "load": "problem",
+    "save": "model path",
+    "load_policy": "path problem",
+    "save_policy": "policy path problem",
+    "run": "problem config out force",
+    "solve": "problem gamma time_limit attempts seed jobs max_nodes init out force",
+    "compare": "problems config out force jobs scheduler",
+    "evaluate": "problem policy gamma horizon",
+    "simulate": "problem policy gamma horizon episodes seed",
+    "Controller": "initial action transition",
+    "Policy": "agents",
+    "Solver": "model policy settings",
+}
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_the_flags(name):
+    flags = {flag for option in commands.get_command(None, name).params for flag in option.opts}
+    assert flags >= {f"--{flag}" for flag in FLAGS[name].split()}
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_the_arguments(name):
+    released = ARGUMENTS[name].split()
+    assert list(inspect.signature(getattr(decbench, name)).parameters)[: len(released)] == released
+
+
+def test_every_public_name_exists():
+    assert {*ARGUMENTS, "Chain", "DecPOMDP", "EMSolver", "InputError", "Result", "Settings"} <= set(decbench.__all__)
+    assert all(getattr(decbench, name).__doc__ for name in decbench.__all__)
+
+
+def test_a_stored_comparison_opens_and_its_config_gives_the_same_values(cli, tmp_path):
+    folder = shutil.copytree(ROOT / "tests/fixtures/comparison-format-1", tmp_path / "stored")
+    stored = pd.read_csv(folder / "summary.csv")
+    assert cli("plot", folder).exit_code == 0
+    assert pd.read_csv(folder / "table.csv").J.tolist() == pytest.approx(stored.J.tolist())
+    for run in stored.itertuples():
+        assert decbench.evaluate("tiger", folder / run.path, gamma=0.8) == pytest.approx(run.J)
+    again = decbench.compare(config=folder / "config.yaml", out=tmp_path / "again")
+    assert again.J.tolist() == pytest.approx(stored.J.tolist())
+    assert again.problem.tolist() == ["Dec-Tiger"] * 2
+
+
+def test_help_imports_no_heavy_library():
+    command = [sys.executable, "-X", "importtime", "-m", "decbench", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "click" in imported and not imported & {"numba", "pandas", "matplotlib", "scipy"}
+
+
+def test_a_second_process_starts_from_the_cache(tmp_path):
+    decbench.run("broadcast", iterations=1)
+    command = [sys.executable, "-m", "decbench", "run", "broadcast", "--iterations", "1", "--out", tmp_path]
+    assert "Compiling" not in subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT).stderr
