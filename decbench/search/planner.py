@@ -18,7 +18,7 @@ _GROWING_SHARES = 0.85, 0.25
 # An attempt may cost this share of all the work before it, so that little is lost when the time runs out.
 _ALLOWANCE = 0.13
 _FIRST_ALLOWANCE = 0.1
-_MOST_FIRST_ALLOWANCE = 15
+_MOST_FIRST_ALLOWANCE = 10
 _ADOPTED_BETA = 1.0
 
 
