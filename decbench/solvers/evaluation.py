@@ -36,7 +36,9 @@ def value(model: DecPOMDP, policy: Policy, gamma: float, horizon: int | None = N
 
 
 def is_sparse(policy: Policy) -> bool:
-    """Whether the policy is large, and likely to reach only a small share of its joint nodes."""
+    """Whether the policy is deterministic, or large and likely to reach only a small share of its joint nodes."""
+    if all((part.max(axis=-1) == 1).all() for agent in policy.agents for part in (agent.action, agent.transition)):
+        return True
     if math.prod(policy.nodes) <= _MANY_JOINT_NODES:
         return False
     successors = math.prod(
