@@ -43,6 +43,7 @@ class GaussSeidel(NamedTuple):
     first: ndarray  # the tiles by block column
     row: ndarray
     tile: ndarray
+    inverse: ndarray  # per block, of I minus its tile on the diagonal
 
 
 @inner
@@ -95,6 +96,19 @@ def bellman_operators(step: BellmanOperators | GaussSeidel, chain: ChainArrays, 
             return sweeps
 
 
+@inner
+def gauss_seidel(step: GaussSeidel, chain: ChainArrays, cold: bool) -> int:
+    """MBEM with sweeps in place: each state is solved for, given the new values of the states before it."""
+    form: Tiles = chain.form  # type: ignore[assignment]
+    for block in range(len(form.first) - 1):
+        store(step.inverse, 16 * block, fill16(0.0))
+        for t in range(form.first[block], form.first[block + 1]):
+            if form.column[t] == 4 * block:
+                store(step.inverse, 16 * block, load16(form.tiles, form.tile[t]))
+        lu.invert_identity_minus(step.inverse, 16 * block)
+    return bellman_operators(step, chain, cold)
+
+
 @inline
 def _plain_sweep(step: BellmanOperators, chain: ChainArrays) -> float:
     moved, low, high, _ = sweep(chain)
@@ -103,7 +117,6 @@ def _plain_sweep(step: BellmanOperators, chain: ChainArrays) -> float:
 
 @inline
 def _gauss_seidel_sweep(step: GaussSeidel, chain: ChainArrays) -> float:
-    """A sweep in place, so that each state sees the new values of the states before it."""
     form: Tiles = chain.form  # type: ignore[assignment]
     F, V, moved, change = chain.F, chain.V, fill4(0.0), fill4(0.0)
     for block in range(len(step.first) - 1):
@@ -112,13 +125,14 @@ def _gauss_seidel_sweep(step: GaussSeidel, chain: ChainArrays) -> float:
             arriving += load16(form.tiles, step.tile[t]) * as_columns(load4(F, step.row[t]))
         for t in range(form.first[block], form.first[block + 1]):
             ahead += load16(form.tiles, form.tile[t]) * as_rows(load4(V, form.column[t]))
-        i = 4 * block
-        f, v = load4(chain.p0, i) + column_sums(arriving), load4(chain.r, i) + row_sums(ahead)
-        old_f, old_v = load4(F, i), load4(V, i)
-        moved += larger(f - old_f, old_f - f)
-        change = larger(change, larger(v - old_v, old_v - v))
-        store(F, i, f)
-        store(V, i, v)
+        i, inverse = 4 * block, load16(step.inverse, 16 * block)
+        f_step = column_sums(inverse * as_columns(load4(chain.p0, i) + column_sums(arriving) - load4(F, i)))
+        v_step = row_sums(inverse * as_rows(load4(chain.r, i) + row_sums(ahead) - load4(V, i)))
+        moved += larger(f_step, -1.0 * f_step)
+        change = larger(change, larger(v_step, -1.0 * v_step))
+        # Only rounding could make these negative.
+        store(F, i, larger(load4(F, i) + f_step, fill4(0.0)))
+        store(V, i, larger(load4(V, i) + v_step, fill4(0.0)))
     return max(total(moved), largest(change))
 
 

@@ -10,16 +10,36 @@ Forward is the transpose of each line, in reverse. Every step writes only its ow
 Sightings come in groups of LANES with the same y, and the λ steps work on a whole group at once.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from numba import prange
 from numpy import ndarray
 
 from decbench.kernels.jit import inline, inner, kernel
 from decbench.kernels.machine import drop_denormals, restore_mode
-from decbench.kernels.simd import add_to, fill4, fill8, fill16, load4, load8, load16, spread8, store, total
+from decbench.kernels.simd import (
+    add_to,
+    fill4,
+    fill8,
+    fill16,
+    join,
+    load4,
+    load8,
+    load16,
+    prefetch,
+    row0,
+    row1,
+    row2,
+    row3,
+    spread8,
+    store,
+    total,
+    transpose,
+)
 
 LANES = 8
+# Successors may lie anywhere in memory, so a row is fetched this many terms before it is needed.
+_LOOK_AHEAD = 48
 
 
 class Rows(NamedTuple):
@@ -39,8 +59,10 @@ class Memory(NamedTuple):
     stride: ndarray  # per agent, in theta, from λ(· | z, y) to λ(· | z + 1, y)
     run: ndarray  # per agent, in a group's scratch, from one of its nodes to the next
     origin: ndarray  # [group, agent]: the place in theta of λ(0 | 0, y)
-    state: ndarray  # per sighting, the offset of its x' in F and V
-    scratch: ndarray  # [thread, agents + 2, Z * LANES]
+    state: ndarray  # [group, lane]: the offset of the sighting's x' in F and V
+    sighting: ndarray  # [group, lane]: its offset among the sightings
+    scratch: ndarray  # [thread, agents + 2, width * LANES]
+    group_size: int  # Z * LANES
     width: int
 
 
@@ -73,6 +95,7 @@ def _combine_rows(
         for z in range(wide, width, 4):
             short_sums = fill4(0.0)
             for e in range(first[row], first[row + 1]):
+                prefetch(source, offset[min(e + _LOOK_AHEAD, len(offset) - 1)])
                 short_term = weight[e] * load4(source, offset[e] + z)
                 short_sums += short_term if action is None else short_term * load4(pi, action[e] + z)
             store(target, row * width + z, gain * short_sums)
@@ -81,45 +104,68 @@ def _combine_rows(
 @inline
 def _remember(memory: Memory, group: int, agent: int, forward: bool, source: ndarray, target: ndarray) -> None:
     """Apply one agent's λ to a group: forward from z to z', or backward."""
-    origin, nodes, run = memory.origin[group, agent], memory.nodes[agent], memory.run[agent]
+    theta, origin, nodes, run = memory.theta, memory.origin[group, agent], memory.nodes[agent], memory.run[agent]
     out_stride, in_stride = (1, memory.stride[agent]) if forward else (memory.stride[agent], 1)
-    for block in range(0, len(source), nodes * run):
-        for place in range(block, block + run, LANES):
-            for out in range(nodes):
-                sums, row = fill8(0.0), origin + out * out_stride
+    # Two nodes at a time hide the latency of the sums. An odd last node is done twice.
+    for first in range(0, nodes, 2):
+        second = min(first + 1, nodes - 1)
+        row, next_row = origin + first * out_stride, origin + second * out_stride
+        block = 0
+        while block < memory.group_size:
+            for place in range(block, block + run, LANES):
+                sums = next_sums = fill8(0.0)
                 for node in range(nodes):
-                    sums += spread8(memory.theta, row + node * in_stride) * load8(source, place + node * run)
-                store(target, place + out * run, sums)
+                    lanes = load8(source, place + node * run)
+                    sums += spread8(theta, row + node * in_stride) * lanes
+                    next_sums += spread8(theta, next_row + node * in_stride) * lanes
+                store(target, place + first * run, sums)
+                store(target, place + second * run, next_sums)
+            block += nodes * run
 
 
 @inline
-def _interleave(source: ndarray, offset: int, lane: int, target: ndarray) -> None:
-    for z in range(len(target) // LANES):
-        target[z * LANES + lane] = source[offset + z]
+def _turned(source: ndarray, a: int, b: int, c: int, d: int) -> Any:
+    """The tile whose columns are at these four offsets."""
+    return transpose(join(join(load4(source, a), load4(source, b)), join(load4(source, c), load4(source, d))))
+
+
+@inline
+def _store_rows(target: ndarray, at: int, step: int, tile: Any) -> None:
+    store(target, at, row0(tile))
+    store(target, at + step, row1(tile))
+    store(target, at + 2 * step, row2(tile))
+    store(target, at + 3 * step, row3(tile))
+
+
+@inline
+def _interleave(source: ndarray, offsets: ndarray, group: int, width: int, target: ndarray) -> None:
+    """target[z, lane] = source[offsets[group, lane] + z]"""
+    at = offsets[group]
+    for z in range(0, width, 4):
+        left = _turned(source, at[0] + z, at[1] + z, at[2] + z, at[3] + z)
+        right = _turned(source, at[4] + z, at[5] + z, at[6] + z, at[7] + z)
+        store(target, z * LANES, join(join(row0(left), row0(right)), join(row1(left), row1(right))))
+        store(target, (z + 2) * LANES, join(join(row2(left), row2(right)), join(row3(left), row3(right))))
 
 
 @inner
 def _remember_groups(memory: Memory, forward: bool, V: ndarray, sightings: ndarray, part: int, parts: int) -> None:
     """Backward: fill the sightings from V. Forward: move the sightings from z to z', in place."""
     groups, width = len(memory.origin), memory.width
+    rows, offsets = (sightings, memory.sighting) if forward else (V, memory.state)
     source, target = memory.scratch[part, 0], memory.scratch[part, 1]
-    Z = len(source) // LANES
     for group in range(groups * part // parts, groups * (part + 1) // parts):
-        for lane in range(LANES):
-            sighting = group * LANES + lane
-            if forward:
-                _interleave(sightings, sighting * width, lane, source)
-            else:
-                _interleave(V, memory.state[sighting], lane, source)
+        _interleave(rows, offsets, group, width, source)
         for agent in range(len(memory.nodes)):
             _remember(memory, group, agent, forward, source, target)
             source, target = target, source
-        for lane in range(LANES):
-            offset = (group * LANES + lane) * width
-            for z in range(Z):
-                sightings[offset + z] = source[z * LANES + lane]
-            for padding in range(Z, width):
-                sightings[offset + padding] = 0.0 if forward else source[lane]
+        for padding in range(memory.group_size, width * LANES, LANES):
+            store(source, padding, fill8(0.0) if forward else load8(source, 0))
+        for z in range(0, width, 4):
+            for lane in range(0, LANES, 4):
+                at = z * LANES + lane
+                tile = _turned(source, at, at + LANES, at + 2 * LANES, at + 3 * LANES)
+                _store_rows(sightings, (group * LANES + lane) * width + z, width, tile)
 
 
 @kernel(parallel=True, _nrt=True)
@@ -137,10 +183,10 @@ def _combine_in_parallel(
 
 @kernel(parallel=True, _nrt=True)
 def _remember_in_parallel(memory: Memory, forward: bool, V: ndarray, sightings: ndarray, threads: int) -> None:
-    theta, nodes, stride, run, origin, state, scratch, width = memory
+    theta, nodes, stride, run, origin, state, sighting, scratch, group_size, width = memory
     for part in prange(threads):
         mode = drop_denormals()
-        own = Memory(theta, nodes, stride, run, origin, state, scratch, width)
+        own = Memory(theta, nodes, stride, run, origin, state, sighting, scratch, group_size, width)
         _remember_groups(own, forward, V, sightings, int(part), threads)
         restore_mode(mode)
 
@@ -195,9 +241,8 @@ def _count_memory(memory: Memory, flows: ndarray, V: ndarray, group: int, counts
     """Count agent i's moves between the flow, taken past the agents before i, and V, taken back past those after."""
     theta, agents, scratch = memory.theta, len(memory.nodes), memory.scratch[0]
     flow, moved = scratch[agents], scratch[agents + 1]
-    for lane in range(LANES):
-        _interleave(flows, (group * LANES + lane) * memory.width, lane, flow)
-        _interleave(V, memory.state[group * LANES + lane], lane, scratch[agents - 1])
+    _interleave(flows, memory.sighting, group, memory.width, flow)
+    _interleave(V, memory.state, group, memory.width, scratch[agents - 1])
     for agent in range(agents - 1, 0, -1):
         _remember(memory, group, agent, False, scratch[agent], scratch[agent - 1])
     for agent in range(agents):
@@ -205,10 +250,11 @@ def _count_memory(memory: Memory, flows: ndarray, V: ndarray, group: int, counts
         ahead, run = scratch[agent], memory.run[agent]
         for z in range(nodes):
             for z_next in range(nodes):
-                sums = fill8(0.0)
-                for block in range(0, len(flow), nodes * run):
+                sums, block = fill8(0.0), 0
+                while block < memory.group_size:
                     for place in range(block, block + run, LANES):
                         sums += load8(flow, place + z * run) * load8(ahead, place + z_next * run)
+                    block += nodes * run
                 counts[origin + z * stride + z_next] += theta[origin + z * stride + z_next] * total(sums)
         if agent + 1 < agents:
             _remember(memory, group, agent, True, flow, moved)
@@ -224,6 +270,7 @@ def differentiate(
     moves, width = form.moves, form.memory.width
     for x in range(len(moves.first) - 1):
         for e in range(moves.first[x], moves.first[x + 1]):
+            prefetch(form.arrivals, moves.offset[min(e + _LOOK_AHEAD, len(moves.offset) - 1)])
             for z in range(0, width, 4):
                 term = load4(F, x * width + z) * load4(form.arrivals, moves.offset[e] + z)
                 add_to(d_pi, moves.action[e] + z, gamma * moves.weight[e] * term)  # type: ignore[index]

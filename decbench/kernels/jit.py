@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, overload
 
 import numba
+from llvmlite import binding
 from numba.core import codegen, compiler, event
 from numba.extending import overload as numba_overload
 
@@ -20,6 +21,14 @@ class _LinkOnlyLibrary(codegen.JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         pass
+
+    def _finalize_final_module(self) -> None:
+        # Hand the JIT only the variables that Numba looks up. Callers would bind to its unoptimised functions.
+        code: Any = vars(self)["_final_module"]
+        variables = [str(variable) for variable in code.global_variables if "NumbaEnv" in variable.name]
+        self._final_module = self._variables = binding.parse_assembly("\n".join(variables))
+        super()._finalize_final_module()
+        self._final_module = code
 
 
 class _LinkOnlyCompiler(compiler.Compiler):

@@ -17,7 +17,7 @@ e_step = by_type(
         esteps.ForwardBackward: esteps.forward_backward,
         Factorisation: esteps.bellman_equations,
         esteps.BellmanOperators: esteps.bellman_operators,
-        esteps.GaussSeidel: esteps.bellman_operators,
+        esteps.GaussSeidel: esteps.gauss_seidel,
         xbem.Accelerated: xbem.accelerated,
     }
 )

@@ -70,7 +70,7 @@ def _product(left: Any, tiles: ndarray, at: int) -> Any:
 
 
 @inline
-def _invert_identity_minus(tiles: ndarray, at: int) -> None:
+def invert_identity_minus(tiles: ndarray, at: int) -> None:
     """Replace the tile Q with (I - Q)⁻¹, by Gauss-Jordan elimination."""
     store(tiles, at, -1.0 * load16(tiles, at))
     for k in range(4):
@@ -101,7 +101,7 @@ def factorise(lu: Factorisation, form: Tiles, stop: ndarray) -> None:
                 for u in range(lu.diagonal[k] + 1, lu.first[k + 1]):
                     add_to(lu.row, 4 * lu.column[u], _product(tile, lu.tiles, 16 * u))
             store(lu.tiles, 16 * t, tile)
-        _invert_identity_minus(lu.tiles, 16 * lu.diagonal[i])
+        invert_identity_minus(lu.tiles, 16 * lu.diagonal[i])
         if is_set(stop):
             return
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Operation = Callable[..., Any]
@@ -62,6 +63,30 @@ def spread8(typer: Any, array: Any, offset: Any) -> Any:
         return _pick(builder, builder.load(_address(context, builder, signature, arguments, 1), align=8), [0] * 8)
 
     return VectorType(8)(array, offset), generate
+
+
+@intrinsic
+def prefetch(typer: Any, array: Any, offset: Any) -> Any:
+    """Start to bring an entry into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, arguments, 1), cgutils.voidptr_t)
+        read, keep, data = (cgutils.int32_t(code) for code in (0, 3, 1))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, read, keep, data]
+        )
+
+    return types.none(array, offset), generate
+
+
+@intrinsic
+def join(typer: Any, left: Any, right: Any) -> Any:
+    """One vector after the other."""
+    lanes = ir.Constant(ir.VectorType(ir.IntType(32), 2 * left.lanes), list(range(2 * left.lanes)))
+    return VectorType(2 * left.lanes)(left, right), lambda _, builder, __, values: builder.shuffle_vector(
+        *values, lanes
+    )
 
 
 def _fill(lanes: int) -> Operation:
@@ -171,3 +196,5 @@ as_rows = _shuffle([column for _ in range(4) for column in range(4)])
 row_sums, column_sums = _fold(_add, 4, neighbours=True), _fold(_add, 4)
 # A tile with one of its columns copied to all four.
 column0, column1, column2, column3 = (_shuffle([4 * row + k for row in range(4) for _ in range(4)]) for k in range(4))
+transpose = _shuffle([4 * column + row for row in range(4) for column in range(4)])
+row0, row1, row2, row3 = (_shuffle(range(4 * row, 4 * row + 4)) for row in range(4))

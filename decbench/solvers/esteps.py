@@ -52,7 +52,10 @@ class GaussSeidelMBEM(CompiledEM):
         starts = 4 * np.arange(len(form.first))
         row, by_column = np.repeat(starts[:-1], np.diff(form.first)), np.argsort(form.column, kind="stable")
         first = np.searchsorted(form.column[by_column], starts)
-        return esteps.GaussSeidel(self.threshold, offsets(first), offsets(row[by_column]), form.tile[by_column])
+        inverse = buffer(4 * len(self._workspace.arrays.F))
+        return esteps.GaussSeidel(
+            self.threshold, offsets(first), offsets(row[by_column]), form.tile[by_column], inverse
+        )
 
 
 class XBEM(CompiledEM):

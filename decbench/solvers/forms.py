@@ -11,7 +11,8 @@ from decbench.kernels.tiles import Sums, Tiles
 from decbench.solvers.packing import Packing
 from decbench.solvers.structure import Structure, distinct_pairs, distinct_rows
 
-# Past this size tiles no longer fit a cache, and the chain is never formed unless an algorithm needs it.
+# Past these sizes tiles no longer fit a cache, and the chain is never formed unless an algorithm needs it.
+_MOST_TILED_PAIRS = 20_000
 _MOST_TILE_BYTES = 48 * 2**20
 # A sweep shorter than this many cycles gains nothing from threads.
 _LEAST_THREADED_CYCLES = 400_000
@@ -48,6 +49,8 @@ def useful_threads(cycles: float, threads: int) -> int | None:
 
 
 def tiles_win(structure: Structure, packing: Packing, threads: int) -> bool:
+    if structure.states * packing.width > _MOST_TILED_PAIRS:
+        return False
     tiles = tile_cost(structure, packing)
     return tiles.bytes <= _MOST_TILE_BYTES and tiles.cycles <= factor_cost(structure, packing, threads).cycles
 
@@ -120,15 +123,17 @@ def make_factors(structure: Structure, packing: Packing, theta: np.ndarray, pi: 
         return Rows(offsets(first), offsets(source[order].astype(np.int64) * width), weight[order], action)
 
     used_threads = useful_threads(factor_cost(structure, packing, 1).cycles, threads)
-    scratch_shape = (used_threads or 1, len(packing.nodes) + 2, packing.joint_nodes * LANES)
+    scratch_shape = (used_threads or 1, len(packing.nodes) + 2, width * LANES)
     memory = Memory(
         theta=theta,
         nodes=np.array(packing.nodes),
         stride=packing.transition_strides(),
         run=LANES * packing.joint_nodes // np.cumprod(packing.nodes),
         origin=np.ascontiguousarray(packing.transition_origins(np.repeat(structure.seen, padded // LANES)).T),
-        state=offsets(sighted_state * width),
+        state=offsets(sighted_state * width).reshape(-1, LANES),
+        sighting=offsets(np.arange(len(sighted_state)) * width).reshape(-1, LANES),
         scratch=buffer(int(np.prod(scratch_shape))).reshape(scratch_shape),
+        group_size=packing.joint_nodes * LANES,
         width=width,
     )
     return Factors(
