@@ -17,8 +17,8 @@ import decbench
 from benchmarks.common import PAPER_PROBLEMS, random_model
 from decbench.cli.console import print_table
 from decbench.kernels.chain import ChainArrays
-from decbench.kernels.factors import LANES
 from decbench.kernels.machine import buffer
+from decbench.kernels.memory import LANES
 from decbench.kernels.simd import fill16, load16, total
 from decbench.kernels.tiles import Tiles
 from decbench.solvers.esteps import EM

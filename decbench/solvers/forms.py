@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from decbench.kernels.factors import LANES, Factors, Memory, Rows
+from decbench.kernels.factors import Factors
 from decbench.kernels.machine import buffer
+from decbench.kernels.memory import LANES, Memory
+from decbench.kernels.rows import Rows
 from decbench.kernels.tiles import Sums, Tiles
 from decbench.solvers.packing import Packing
 from decbench.solvers.structure import Structure, distinct_pairs, distinct_rows
@@ -16,6 +18,8 @@ _MOST_TILED_PAIRS = 20_000
 _MOST_TILE_BYTES = 48 * 2**20
 # A sweep shorter than this many cycles gains nothing from threads.
 _LEAST_THREADED_CYCLES = 400_000
+# A chunk's sightings should fit one core's cache. Threads get larger chunks, to wait for each other less often.
+_CHUNK_BYTES, _THREADED_CHUNK_BYTES = 2**17, 2**21
 
 
 class Cost(NamedTuple):
@@ -36,10 +40,11 @@ def tile_cost(structure: Structure, packing: Packing) -> Cost:
 def factor_cost(structure: Structure, packing: Packing, threads: int) -> Cost:
     signal = structure.arrivals[1]
     terms = len(structure.state) + int(np.diff(structure.signals.indptr)[signal].sum())
-    sightings = int(_padded_counts(structure).sum())
+    sightings = int(_whole_groups(np.diff(structure.sightings.indptr)).sum())
     rows = len(signal) + sightings + structure.states
-    remembering = sightings * (packing.joint_nodes * (3 + sum(packing.nodes) / 4) + 4 * len(packing.nodes))
-    cycles = 2 * (terms * (1.5 + packing.blocks / 2) + rows * (4 + packing.blocks) + remembering)
+    wide, narrow = divmod(packing.blocks, 4)
+    remembering = sightings * (packing.joint_nodes * (0.5 + sum(packing.nodes) / 4) + 3 * len(packing.nodes))
+    cycles = 2 * (terms * (6 * wide + 4 * narrow) + rows * (4 + packing.blocks) + remembering)
     scratch = threads * (len(packing.nodes) + 2) * LANES
     return Cost(cycles / (useful_threads(cycles, threads) or 1), 32 * terms + 8 * (rows + scratch) * packing.width)
 
@@ -102,19 +107,25 @@ def _sums(matrix: sparse.csr_array, tiles_each: int) -> Sums:
 
 
 def make_factors(structure: Structure, packing: Packing, theta: np.ndarray, pi: np.ndarray, threads: int) -> Factors:
-    width, states, possible = packing.width, structure.states, structure.sightings
+    width, states, seen = packing.width, structure.states, len(structure.seen)
     successor, signal, arrival = structure.arrivals
+    used_threads = useful_threads(factor_cost(structure, packing, 1).cycles, threads)
+    chunk_state = _chunks(structure, width, _THREADED_CHUNK_BYTES if used_threads else _CHUNK_BYTES)
+    chunk_of = np.repeat(np.arange(len(chunk_state) - 1), np.diff(chunk_state))
+    chunk_arrival = np.searchsorted(successor, chunk_state)
 
-    # Sightings are sorted by observation, and each observation's are padded to whole groups.
-    counts, padded = np.diff(possible.indptr), _padded_counts(structure)
-    observation = np.repeat(np.arange(len(counts)), counts)
-    sighting = np.arange(possible.nnz) + (np.cumsum(padded) - padded - possible.indptr[:-1])[observation]
-    sighted_state = np.zeros(padded.sum(), dtype=np.int64)
-    sighted_state[sighting] = possible.indices
-
+    # Sightings are sorted by chunk, observation and state. Each such run of states is padded to whole groups.
     emits = structure.signals[signal].tocoo()
-    keys = emits.col.astype(np.int64) * states + successor[emits.row]
-    emitted = sighting[np.searchsorted(observation * states + possible.indices, keys)]
+    emitter = successor[emits.row]
+    run, state, emitted = distinct_pairs(chunk_of[emitter] * seen + emits.col, emitter)
+    counts = np.bincount(run, minlength=(len(chunk_state) - 1) * seen)
+    padded = _whole_groups(counts)
+    sighting = np.arange(len(run)) + (np.cumsum(padded - counts) - (padded - counts))[run]
+    chunk_sighting = np.concatenate([[0], np.cumsum(padded)])[::seen]
+    in_chunk = sighting - chunk_sighting[chunk_of[state]]
+    sighted_state = np.zeros(padded.sum(), dtype=np.int64)
+    sighted_state[sighting] = state
+    group_observation = np.repeat(np.resize(structure.seen, len(padded)), padded // LANES)
 
     def rows(count: int, target: np.ndarray, source: np.ndarray, weight: np.ndarray, acting: bool = False) -> Rows:
         order = np.argsort(target, kind="stable")
@@ -122,33 +133,44 @@ def make_factors(structure: Structure, packing: Packing, theta: np.ndarray, pi: 
         action = offsets(structure.action[order] * width) if acting else None
         return Rows(offsets(first), offsets(source[order].astype(np.int64) * width), weight[order], action)
 
-    used_threads = useful_threads(factor_cost(structure, packing, 1).cycles, threads)
     scratch_shape = (used_threads or 1, len(packing.nodes) + 2, width * LANES)
+    most_sightings = int(np.diff(chunk_sighting).max())
     memory = Memory(
         theta=theta,
         nodes=np.array(packing.nodes),
         stride=packing.transition_strides(),
         run=LANES * packing.joint_nodes // np.cumprod(packing.nodes),
-        origin=np.ascontiguousarray(packing.transition_origins(np.repeat(structure.seen, padded // LANES)).T),
+        origin=np.ascontiguousarray(packing.transition_origins(group_observation).T),
         state=offsets(sighted_state * width).reshape(-1, LANES),
-        sighting=offsets(np.arange(len(sighted_state)) * width).reshape(-1, LANES),
+        sighting=offsets(np.arange(most_sightings) * width).reshape(-1, LANES),
         scratch=buffer(int(np.prod(scratch_shape))).reshape(scratch_shape),
         group_size=packing.joint_nodes * LANES,
         width=width,
     )
+    arrival_in_chunk = emits.row - chunk_arrival[chunk_of[emitter]]
     return Factors(
         memory=memory,
         moves=rows(states, structure.state, arrival, structure.chance, acting=True),
         moves_into=rows(len(signal), arrival, structure.state, structure.chance, acting=True),
-        observations=rows(len(signal), emits.row, emitted, emits.data),
-        observations_into=rows(len(sighted_state), emitted, emits.row, emits.data),
-        sightings_into=rows(states, possible.indices, sighting, np.ones(possible.nnz)),
+        observations=rows(len(signal), emits.row, in_chunk[emitted], emits.data),
+        observations_into=rows(len(sighted_state), sighting[emitted], arrival_in_chunk, emits.data),
+        sightings_into=rows(states, state, in_chunk, np.ones(len(state))),
+        chunk_state=chunk_state,
+        chunk_arrival=chunk_arrival,
+        chunk_group=chunk_sighting // LANES,
         pi=pi,
         arrivals=buffer(len(signal) * width),
-        sightings=buffer(len(sighted_state) * width),
+        sightings=buffer(most_sightings * width),
         threads=used_threads,
     )
 
 
-def _padded_counts(structure: Structure) -> np.ndarray:
-    return -(-np.diff(structure.sightings.indptr).astype(np.int64) // LANES) * LANES
+def _chunks(structure: Structure, width: int, chunk_bytes: int) -> np.ndarray:
+    """The first state of each chunk. A chunk keeps several groups per observation, so that few lanes are padding."""
+    sightings = structure.sightings.nnz
+    count = max(1, min(8 * width * sightings // chunk_bytes, sightings // (4 * LANES * len(structure.seen))))
+    return np.arange(count + 1) * structure.states // count
+
+
+def _whole_groups(counts: np.ndarray) -> np.ndarray:
+    return -(-counts.astype(np.int64) // LANES) * LANES

@@ -115,6 +115,16 @@ def test_both_forms_give_the_same_iterates(problem):
     np.testing.assert_allclose(*(made._workspace.arrays.policy.theta for made in (tiles, factors)), atol=1e-10)
 
 
+@pytest.mark.parametrize("nodes", [(2, 2), (3, 7)])
+def test_chunks_of_states_give_the_same_iterates(monkeypatch, nodes):
+    monkeypatch.setattr("decbench.solvers.forms._CHUNK_BYTES", 1)
+    model = dense.random_model(0, 150, (2, 2), (2, 3), density=0.2)
+    tiles, factors = (solver(MBEM, model, decbench.Policy.random(model, nodes), form) for form in ("tiles", "factors"))
+    assert len(factors._workspace.arrays.form.chunk_state) > 3
+    assert [tiles.step(), tiles.step()] == [factors.step(), factors.step()]
+    np.testing.assert_allclose(*(made._workspace.arrays.policy.theta for made in (tiles, factors)), atol=1e-12)
+
+
 def test_threads_give_the_same_iterates():
     model = dense.random_model(0, 30, (2, 2), (3, 3), density=0.3)
     policy = decbench.Policy.random(model, (12, 13))
