@@ -84,7 +84,7 @@ def inline(function: Function) -> Function:
     return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
 
 
-def by_type(implementations: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
+def by_type(implementations: dict[type, Any]) -> Callable[..., Any]:
     """A function for kernels that picks, as it compiles, the implementation for its first argument's named tuple."""
 
     def dispatch(first: Any, *rest: Any) -> Any:
