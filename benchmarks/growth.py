@@ -2,13 +2,15 @@
 
     python -m benchmarks.growth
 
-Time is per iteration over the first twenty. Memory is the peak of what the solver allocates, without the model.
+Time is per iteration over the first twenty, and the best of five where runs are short. Memory is the peak of what
+the solver allocates, without the model.
 An algorithm leaves a panel once it is refused, or once it needs more than the time limit.
 """
 
 import sys
 import tracemalloc
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +23,7 @@ from decbench.report.style import PAGE_WIDTH, display_name, image_bytes, line_st
 from decbench.solvers.registry import find_solver
 
 ALGORITHMS = ("em", "bem", "mbem", "xbem")
-ITERATIONS, TIME_LIMIT = 20, 20
+ITERATIONS, TIME_LIMIT, SHORT_SECONDS, REPEATS = 20, 45, 1, 5
 PICTURE = Path(__file__).parents[1] / "docs" / "growth.png"
 
 Curve = dict[int, tuple[float, float]]
@@ -53,12 +55,15 @@ AXES = (
 def measure(algo: str, model: decbench.DecPOMDP, nodes: int, gamma: float) -> tuple[float, float] | None:
     """Seconds per iteration and MiB, or None if the run is refused or too slow."""
     settings = {"algo": algo, "nodes": nodes, "gamma": gamma, "iterations": ITERATIONS, "record_every": ITERATIONS}
+    run = partial(decbench.run, model, time_limit=TIME_LIMIT, **settings)  # type: ignore[arg-type]
     try:
-        result = decbench.run(model, time_limit=TIME_LIMIT, **settings)  # type: ignore[arg-type]
+        result = run()
     except decbench.InputError:
         return None
     if result.iterations < ITERATIONS:
         return None
+    if result.time_s < SHORT_SECONDS:
+        result = min(result, *(run() for _ in range(REPEATS - 1)), key=lambda each: each.time_s)
     tracemalloc.start()
     solver = find_solver(algo)(model, result.policy, result.settings)
     solver.warm_up()
@@ -76,7 +81,7 @@ def curves_along(axis: Axis) -> dict[str, Curve]:
             if len(curve) == index and (figures := measure(algo, *case)):
                 curve[point] = figures
     rows = [
-        [algo, *(f"{1e3 * curve[x][0]:.3g}" if x in curve else "-" for x in axis.points)]
+        [algo, *(f"{1e3 * curve[x][0]:.4g}" if x in curve else "-" for x in axis.points)]
         for algo, curve in curves.items()
     ]
     print_table([f"ms per iteration, by {axis.label}", *map(str, axis.points)], rows)

@@ -20,6 +20,7 @@ from benchmarks.common import PAPER_PROBLEMS, in_new_process, peak_mib, random_m
 from decbench.cli.console import print_table
 
 MOST_MIB, MOST_SECONDS, MOST_GROWTH, MOST_SLOWING, MOST_START_SECONDS = 1024, 60, 15, 1.25, 2.5
+LONG_RUNS = 7
 
 BOXES = partial(decbench.load, "boxpushing")
 CASES: dict[str, tuple[Callable[[], decbench.DecPOMDP], dict[str, Any]]] = {
@@ -56,13 +57,18 @@ def large_runs() -> bool:
     return growth <= MOST_GROWTH and all(run.mib <= MOST_MIB and run.wall_s <= MOST_SECONDS for run in runs.values())
 
 
+def slowing(name: str, algo: str) -> float:
+    """The median time of the hundred iterations up to 50,000, over that of the hundred up to 500.
+
+    A shared machine changes speed from moment to moment, so each iteration counts with its best time of several runs.
+    """
+    traces = [decbench.run(name, algo=algo, iterations=50_000).trace for _ in range(LONG_RUNS)]
+    seconds = np.diff([trace.time_s for trace in traces]).min(axis=0)
+    return float(np.median(seconds[-100:]) / np.median(seconds[400:500]))
+
+
 def late_iterations() -> bool:
-    """The median time of the hundred iterations up to 50,000, over that of the hundred up to 500."""
-    ratios: dict[str, list[float]] = {}
-    for algo in ("bem", "mbem", "xbem"):
-        for name in PAPER_PROBLEMS:
-            seconds = np.diff(decbench.run(name, algo=algo, iterations=50_000).trace.time_s)
-            ratios.setdefault(algo, []).append(float(np.median(seconds[-100:]) / np.median(seconds[400:500])))
+    ratios = {algo: [slowing(name, algo) for name in PAPER_PROBLEMS] for algo in ("bem", "mbem", "xbem")}
     rows = [[algo, *(f"{ratio:.2f}" for ratio in each)] for algo, each in ratios.items()]
     print_table(["iteration 50,000 / 500", *PAPER_PROBLEMS], rows)
     return max(map(max, ratios.values())) <= MOST_SLOWING
