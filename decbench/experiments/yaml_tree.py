@@ -4,6 +4,7 @@ No value is ever constructed, which is safe and avoids YAML 1.1's guesses: `1e-3
 `1:30` as ninety, `no` as false. `Settings` reads the numbers from the text.
 """
 
+import re
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -41,19 +42,25 @@ class Node:
 
 def read_yaml(path: Path) -> Node:
     lines = read_text(path, FILE_SIZE).replace("\N{NO-BREAK SPACE}", " ").split("\n")
-    text = "\n".join(map(_without_harmless_tabs, lines))
+    text = "\n".join(_without_harmless_tabs(_with_printable_comment(line)) for line in lines)
     try:
         root = yaml.compose(text, _ShallowLoader)
         return _Converter(path, text).convert(root) if root else Node(None, str(path))
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
-        raise InputError(f"{path}, line {line}: a control character is not allowed in YAML.") from None
+        raise InputError(f"{path}, line {line}: YAML allows no control characters. Save it as plain UTF-8.") from None
     except yaml.MarkedYAMLError as error:
         raise InputError(f"{path}, {_syntax_fault(error, text)}") from None
     except (ValueError, OverflowError) as error:  # an escape such as "\UFFFFFFFF"
         if isinstance(error, InputError):
             raise
         raise InputError(f"{path} is not valid YAML: {error}. Put backslashes in single quotes.") from None
+
+
+def _with_printable_comment(line: str) -> str:
+    """A comment in a code page such as Shift JIS decodes to control characters, which YAML refuses even there."""
+    code, mark, comment = line.partition("#")
+    return code + mark + re.sub("[\x7f-\x9f]", "\N{REPLACEMENT CHARACTER}", comment)
 
 
 def _without_harmless_tabs(line: str) -> str:

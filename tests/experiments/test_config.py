@@ -31,6 +31,8 @@ def described(runs):
         PLAIN.encode("utf-8-sig"),
         PLAIN.encode("utf-16"),
         PLAIN.encode("cp1252"),
+        ("# 実験の設定、その一\n" + PLAIN).encode("cp932", errors="replace"),
+        PLAIN.replace("0.001", "0.001  # Ещё БЕЗ сетки").encode("cp866", errors="replace"),
         PLAIN.replace("\n", "\r\n").encode(),
         PLAIN.replace("0.001", "1e-3").encode(),
         PLAIN.replace("0.001", '"1E-3"').encode(),
