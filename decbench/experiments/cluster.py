@@ -139,4 +139,5 @@ def _work(model: DecPOMDP, rest: bytes, topic: str, version: str) -> Outcome:
         send(["started", task.name, provenance.machine()["host"]])
         return attempt(task, send_and_poll, cancel)
     finally:
+        send(["ended", task.name])
         log.removeHandler(notes)

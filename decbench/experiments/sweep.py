@@ -39,6 +39,7 @@ class _Running:
     host: str
     done: float = 0.0
     concurrent: int = 1
+    ended: bool = False  # but its result is still on the way
 
 
 class Sweep:
@@ -64,11 +65,13 @@ class Sweep:
         match message:
             case ["started", name, host]:
                 self._running[name] = _Running(host)
-                neighbours = [run for run in self._running.values() if run.host == host]
+                neighbours = [run for run in self._running.values() if run.host == host and not run.ended]
                 for run in neighbours:
                     run.concurrent = max(run.concurrent, len(neighbours))
             case ["progress", name, done] if name in self._running:
                 self._running[name].done = done
+            case ["ended", name] if name in self._running:
+                self._running[name].ended = True
             case ["note", level, text]:
                 log.log(level, text)
 

@@ -148,6 +148,12 @@ def test_dask_survives_ctrl_c_and_a_lost_worker_and_gives_the_same_values(
     assert values("out") == expected
     assert {row["host"] for row in done.rows} == {socket.gethostname()}
 
+    # One worker is left. It starts a run before the last one's result arrives, but never has two at once.
+    monkeypatch.undo()
+    many = {"algo": "mbem", "seed": range(30), "iterations": 2}
+    done = compare([project / "small.dpomdp"], many, out=project / "many", scheduler=address)
+    assert [row["concurrent"] for row in done.rows] == [1] * 30
+
 
 def test_without_dask_the_message_says_how_to_install_it(project, cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
