@@ -62,11 +62,11 @@ def command(
         )
     failed = sum(row["status"] == "failed" for row in done.rows)
     if not done.interrupted:
-        from decbench import report
+        from decbench.report import write_report
 
-        report.write_report(done.folder)
+        report = write_report(done.folder)
         if not as_json:
-            print_table(*report.summary_table(done.folder))
+            print_table(*report.summary)
             say(f"Results are in {done.folder}: open report.html, or see summary.csv and figures/.")
     if as_json:
         print_json({"path": str(done.folder), "J": [row["J"] for row in done.rows], "runs": done.rows})

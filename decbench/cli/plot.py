@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from decbench.cli.console import print_table, say
-from decbench.report import summary_table, write_report
+from decbench.report import write_report
 
 
 @click.command("plot", short_help="Make a result folder's figures, tables and report again.")
@@ -13,6 +13,5 @@ def command(folder: Path) -> None:
 
     DIR is a folder written by compare, run or solve, or any folder that holds several runs' folders.
     """
-    write_report(folder)
-    print_table(*summary_table(folder))
+    print_table(*write_report(folder).summary)
     say(f"\nWrote report.html, figures/ and table.{{csv,md,tex}} in {folder}")

@@ -6,6 +6,7 @@ A policy goes controllers -> graph.
 
 import logging
 from pathlib import Path
+from typing import NamedTuple
 
 from decbench.errors import InputError
 from decbench.files import write_atomically
@@ -13,8 +14,13 @@ from decbench.files import write_atomically
 log = logging.getLogger("decbench")
 
 
-def write_report(folder: Path) -> list[Path]:
-    """Write the figures, the tables and report.html into a result folder, and return their paths."""
+class Report(NamedTuple):
+    files: list[Path]
+    summary: tuple[list[str], list[list[str]]]  # a header and rows, short enough for the terminal
+
+
+def write_report(folder: Path) -> Report:
+    """Write the figures, the tables and report.html into a result folder."""
     # Imported here, so that `decbench show` does not wait for pandas and Matplotlib.
     from decbench.report import figures, page, tables
     from decbench.report.cases import all_runs, read_cases
@@ -38,12 +44,4 @@ def write_report(folder: Path) -> list[Path]:
         write_atomically(folder / name, content)
     for stale in figures.possible_files() - set(images):
         (folder / "figures" / stale).unlink(missing_ok=True)
-    return [folder / name for name in ("table.csv", *files)]
-
-
-def summary_table(folder: Path) -> tuple[list[str], list[list[str]]]:
-    """The header and rows of a short summary, for the terminal."""
-    from decbench.report.cases import read_cases
-    from decbench.report.tables import for_terminal
-
-    return for_terminal(read_cases(folder))
+    return Report([folder / name for name in ("table.csv", *files)], tables.for_terminal(cases))

@@ -28,7 +28,7 @@ def folder(tmp_path_factory):
     (folder / "figures/paper-2.png").touch()
     (folder / "figures/mine.png").touch()
     before = set(folder.parent.rglob("*"))
-    written = write_report(folder)
+    written = write_report(folder).files
     assert set(folder.parent.rglob("*")) - before == set(written) == {folder / name for name in FILES}
     return folder
 

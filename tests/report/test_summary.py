@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from decbench.report import summary_table, tables
+from decbench.report import tables
 from decbench.report.cases import all_runs, read_cases
 from decbench.report.runs import read_runs
 from decbench.report.summary import summarise
@@ -80,7 +80,7 @@ def test_without_a_climb_there_is_no_target(rows, J):
 
 
 def test_without_em_there_is_no_speedup(tmp_path):
-    header, table = summary_table(write_folder(tmp_path, [Fake("mbem")]))
+    header, table = tables.for_terminal(read_cases(write_folder(tmp_path, [Fake("mbem")])))
     assert header == ["problem", "algo", "J", "iterations", "time/s", "target", "to target/s"]
     assert table == [["broadcast", "mbem", "100.00", "4", "4.00", "95.000", "3.00"]]
 
@@ -99,7 +99,7 @@ def test_failed_and_interrupted_runs_stay_out_of_the_medians(rows):
 
 def test_the_settings_of_a_grid_are_never_pooled(tmp_path):
     runs = [Fake(), Fake(gamma=0.9), Fake(epsilon=1e-5), Fake(nodes="2,3"), Fake(nodes="2,2", seed=1)]
-    header, table = summary_table(write_folder(tmp_path, runs))
+    header, table = tables.for_terminal(read_cases(write_folder(tmp_path, runs)))
     assert header[:4] == ["problem", "gamma", "epsilon", "nodes"]
     assert [row[1:4] for row in table] == [
         ["0.99", "0.1", "2"],
@@ -112,7 +112,7 @@ def test_the_settings_of_a_grid_are_never_pooled(tmp_path):
 
 def test_the_terminal_table_is_short_and_narrow(tmp_path):
     runs = [Fake(problem="long name " * 20, epsilon=k + 1, seed=seed) for k in range(45) for seed in (0, 1)]
-    header, table = summary_table(write_folder(tmp_path, runs))
+    header, table = tables.for_terminal(read_cases(write_folder(tmp_path, runs)))
     assert len(table) == 40 and table[-1][0] == "(6 more)"
     assert sum(max(map(len, column)) + 3 for column in zip(header, *table, strict=True)) <= 103
 
