@@ -33,14 +33,13 @@ def run_one(
     out: str | os.PathLike[str] | None = None,
     config: str | os.PathLike[str] | None = None,
     force: bool = False,
-    watch: Watch | None = None,
 ) -> Result:
     """Do one run, and write its folder if `out` is given. `values["algo"]` may be a Solver class."""
     task = single_task(problem, values, read_config(find_config(config)) if config else Config())
     if out is None:
-        return task.perform(watch)
+        return task.perform(None)
     with run_folder(task, Path(out), force) as folder:
-        return run_into(folder, task, watch)
+        return run_into(folder, task, None)
 
 
 def single_task(problem: Any, values: Mapping[str, Any], config: Config) -> Task:

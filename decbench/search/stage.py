@@ -9,6 +9,7 @@ from scipy import sparse
 from decbench.kernels.search.passes import World
 from decbench.model import DecPOMDP
 from decbench.solvers.reachable import Explorer, as_rows
+from decbench.solvers.structure import scaled_reward
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Stage:
             O=as_rows(O),
             T_transposed=as_rows(T.T.tocsr()),
             O_transposed=as_rows(O.T.tocsr()),
-            reward=((model.R - model.R.min()) / (np.ptp(model.R) or 1)).ravel(),
+            reward=scaled_reward(model).ravel(),
             start=np.bincount(item[-len(starts) :], model.start[starts], situations),
             parent=np.array([np.resize(parent, max(self.items[1:])) for parent in parents]),
             first=first,

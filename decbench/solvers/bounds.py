@@ -31,13 +31,11 @@ def mdp_bound(model: DecPOMDP, gamma: float) -> float:
     return min(float(Q.max(axis=0) @ model.start) for Q, _ in _observed_bounds(model, gamma))
 
 
-def informed_bound(model: DecPOMDP, gamma: float) -> float:
-    """The fast informed bound of the centralised problem, or the fully observed one if that is all that fits."""
-    return min(bound for bound, _ in falling_bounds(model, gamma))
-
-
 def falling_bounds(model: DecPOMDP, gamma: float) -> Iterator[tuple[float, float]]:
-    """Bounds that fall to `informed_bound`, each with the work that it took."""
+    """Bounds that fall to the fast informed one of the centralised problem, each with the work that it took.
+
+    They end at the fully observed bound if that is all that fits in memory.
+    """
     best = np.full(model.R.T.shape, model.R.max() / (1 - gamma))
     for Q, work in _observed_bounds(model, gamma):
         best = np.minimum(best, Q)

@@ -1,4 +1,4 @@
-"""The model's non-zero pattern as the kernels see it. It depends on no policy, and is worked out once per model."""
+"""The model as the kernels see it: its scaled rewards, and its non-zero pattern, worked out once per model."""
 
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -58,6 +58,11 @@ def structure_of(model: DecPOMDP) -> Structure:
     if model not in _STRUCTURES:
         _STRUCTURES[model] = Structure(model)
     return _STRUCTURES[model]
+
+
+def scaled_reward(model: DecPOMDP) -> np.ndarray:
+    """r̄[x, a], in [0, 1]. Equal rewards make it 0/0. Every policy is then optimal, and r̄ = 0 leaves it as it is."""
+    return np.ascontiguousarray((model.R - model.R.min()) / (np.ptp(model.R) or 1))
 
 
 def distinct_pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from decbench.kernels.xbem import Accelerated
 from decbench.model import DecPOMDP
 from decbench.solvers import forms
 from decbench.solvers.packing import Packing
-from decbench.solvers.structure import structure_of
+from decbench.solvers.structure import scaled_reward, structure_of
 
 Form = Literal["tiles", "factors"]
 
@@ -37,7 +37,6 @@ class Workspace:
         *,
         form: Form | None = None,
         threads: int = 1,
-        stop: np.ndarray | None = None,
     ) -> None:
         self.model = model
         self.packing = packing
@@ -45,11 +44,9 @@ class Workspace:
         check_memory(workspace_bytes(model, packing, form), model, packing)
         policy, layout = _lay_out(model, packing, form or _faster_form(model, packing, threads), threads)
         p0, r, F, V, F_step, V_step = (buffer(model.states * packing.width) for _ in range(6))
-        # Equal rewards make r̄ 0/0. Every policy is then optimal, and r̄ = 0 leaves it as it is.
-        scaled_reward = np.ascontiguousarray((model.R - model.R.min()) / (np.ptp(model.R) or 1))
-        stop = np.zeros(1, np.uint8) if stop is None else stop
+        reward, stop = scaled_reward(model), np.zeros(1, np.uint8)
         self.arrays = ChainArrays(
-            layout, policy, gamma, packing.width, model.start.copy(), scaled_reward, p0, r, F, V, F_step, V_step, stop
+            layout, policy, gamma, packing.width, model.start.copy(), reward, p0, r, F, V, F_step, V_step, stop
         )
 
     def build(self, theta: np.ndarray) -> None:

@@ -4,8 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from decbench.model import DecPOMDP
-from decbench.solvers.bounds import falling_bounds, informed_bound, mdp_bound
+from decbench.solvers.bounds import falling_bounds, mdp_bound
 from tests import dense
+
+
+def informed_bound(model, gamma):
+    return min(bound for bound, _ in falling_bounds(model, gamma))
 
 
 def plain_bounds(model, gamma):
