@@ -1,6 +1,5 @@
 """The settings of one run, declared once. The flags, the config keys and the Python arguments follow from them."""
 
-import logging
 from collections.abc import Mapping
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,21 +7,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
 
 from decbench.algorithms.traits import Traits
+from decbench.util.defaults import DEFAULT_GAMMA, RELATIVE_GAP  # noqa: F401 (OBSOLETE here)
 from decbench.util.errors import InputError, suggest
 from decbench.util.limits import HORIZON
 from decbench.util.parameters import Count, Real, Whole, first_fault
 
 if TYPE_CHECKING:
-    from decbench.model.decpomdp import DecPOMDP
-    from decbench.model.simulator import Simulator
+    from decbench.model.objective import Objective
+    from decbench.model.problem import Problem
 
-DEFAULT_GAMMA = 0.99
-# A policy counts as optimal once a bound is within this fraction of max(|J|, the problem's scale of values).
-RELATIVE_GAP = 1e-6
 # Parameters that were released as settings, and so are both. An algorithm that declares one gets the setting's value.
 ALSO_PARAMETERS = ("kumar_ratio", "max_nodes")
-
-log = logging.getLogger("decbench")
 
 
 def _node_counts(value: Any) -> Any:
@@ -171,7 +166,7 @@ class Settings(BaseModel):
         HORIZON.check(settings.horizon or 0, "The horizon is")
         return settings
 
-    def resolved(self, model: "DecPOMDP | Simulator", traits: Traits | None = None) -> "Settings":
+    def resolved(self, model: "Problem", traits: Traits | None = None) -> "Settings":
         """Fill in the discount, the horizon and the stopping rule. Resolving twice changes nothing.
 
         Parameters
@@ -206,48 +201,24 @@ class Settings(BaseModel):
                 tol = float(traits.tol) if iterations is None else 0.0
             if unlimited:
                 iterations, time_limit = traits.iterations, traits.time_limit and float(traits.time_limit)
-        gamma, horizon = _criterion(model, self.gamma, self.horizon)
+        objective = checked_objective(model, self.gamma, self.horizon)
         budget = {"iterations": iterations, "time_limit": time_limit, "tol": tol}
-        return self.model_copy(update={"gamma": gamma, "horizon": horizon, **budget})
+        return self.model_copy(update={"gamma": objective.gamma, "horizon": objective.horizon, **budget})
 
 
 # Those that have a flag and a config key.
 SETTINGS = tuple(name for name in Settings.model_fields if name != "parameters")
 
 
-def discount_and_horizon(model: "DecPOMDP | Simulator", gamma: Any, horizon: Any) -> tuple[float, int | None]:
+def checked_objective(problem: "Problem", gamma: Any, horizon: Any) -> "Objective":
     """Check what a user gave, as numbers, text or None, and fill in the problem's own discount and horizon."""
+    from decbench.model.objective import Objective  # NumPy is slow to import, and `--help` needs only the fields.
+
     given = Settings.checked({"gamma": gamma, "horizon": horizon})
-    return _criterion(model, given.gamma, given.horizon)
+    return Objective.resolve(problem, given.gamma, given.horizon)
 
 
-def _criterion(model: "DecPOMDP | Simulator", gamma: float | None, horizon: int | None) -> tuple[float, int | None]:
-    from decbench.model.episode import episode_of  # NumPy is slow to import, and `--help` needs only the fields.
-
-    episode = episode_of(model)
-    horizon = horizon or episode.horizon
-    episode.check_horizon(model.name, horizon)
-    ends = episode.terminal_state is not None and horizon is None and gamma in (None, 1) and model.always_ends  # type: ignore[union-attr]
-    if gamma is None:
-        gamma = float(model.discount or 1) if ends else _default_discount(model, horizon)
-    if gamma == 1 and horizon is None and not ends:
-        cause = f" The agents can keep an episode of {model.name} from ending." * (episode.terminal_state is not None)
-        raise InputError(
-            f"gamma must be less than 1 for the infinite horizon, but is 1.{cause} Add --horizon to allow it."
-        )
-    return gamma, horizon
-
-
-def _default_discount(model: "DecPOMDP | Simulator", horizon: int | None) -> float:
-    """The model's own discount if the horizon allows it, else the default, with a note."""
-    if model.discount and (model.discount < 1 or horizon is not None):
-        return float(model.discount)
-    if horizon is not None:
-        log.warning(f"{model.name} has no discount above 0, so gamma = 1 is used; set another with --gamma.")
-        return 1.0
-    given = "no discount" if model.discount is None else f"discount {model.discount:g}"
-    log.warning(
-        f"{model.name} has {given}. Planning is for the infinite discounted horizon, so gamma = {DEFAULT_GAMMA} is "
-        "used; set another with --gamma, or count H undiscounted steps with `decbench solve --horizon H`."
-    )
-    return DEFAULT_GAMMA
+# OBSOLETE: use `checked_objective`.
+def discount_and_horizon(model: Any, gamma: Any, horizon: Any) -> tuple[float, int | None]:
+    objective = checked_objective(model, gamma, horizon)
+    return objective.gamma, objective.horizon

@@ -187,7 +187,7 @@ class Solver(ABC):
         TypeError
             If `step` leaves no `Policy` in `self.policy`, or returns anything but a whole number or None.
         """
-        from decbench.compiled.compile_clock import compile_seconds
+        from decbench.util.clock import compile_seconds
 
         before = self.policy
         began = time.perf_counter() - compile_seconds()

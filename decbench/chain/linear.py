@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from decbench.chain.sparse_solver import SparseSolver
-from decbench.compiled.compile_clock import late_import
+from decbench.util.clock import late_import
 from decbench.util.errors import InputError
 from decbench.util.progress import ProgressCallback, unwatched
 

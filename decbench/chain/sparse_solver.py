@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from decbench.compiled.compile_clock import late_import
 from decbench.util import limits
+from decbench.util.clock import late_import
 
 # A Krylov method takes about this many steps on any chain if 1 - γ is large, or on a chain that mixes at once.
 _FEW_STEPS, _LARGE_DECAY = 30, 0.09

@@ -10,12 +10,15 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from decbench.cli.columns import table_lines
-from decbench.util.background import PROGRESS_SECONDS, interruptibly, is_compiling
+from decbench.util.background import PROGRESS_SECONDS, interruptibly, is_compiling, supervised
+
+if TYPE_CHECKING:
+    from decbench.util.budget import Budget, Progress
 
 Value = TypeVar("Value")
 # Takes the share of the work that is done, or None if that is not known, and a text.
@@ -55,18 +58,24 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], style: 
 
 
 @contextmanager
-def progress_bar(title: str) -> Iterator[Update]:
-    """Yield `update(share done, text)`. The bar's clock runs without it. In a pipe, a line comes every ten seconds."""
-    state: tuple[float | None, str] = (None, "")
-    ended, bar = threading.Event(), _terminal_bar()
+def progress_bar(title: str, progress: "Progress | None" = None) -> Iterator[Update]:
+    """Show `progress` while the block runs. In a pipe, a line comes every ten seconds."""
+    from decbench.util.budget import Progress
 
+    state = progress or Progress()
+    ended = threading.Event()
+    bar = _terminal_bar()
+
+    # OBSOLETE: pass a budget's progress.
     def update(done: float | None, text: str = "") -> None:
-        nonlocal state
-        state = done, _plain(text)
+        state.done = done
+        state.text = text
 
     def shown() -> tuple[float | None, str]:
-        done, text = state
-        return done, f"{text}  (compiling; first use only)".strip() if is_compiling() else text
+        text = _plain(state.text)
+        if is_compiling():
+            text = f"{text}  (compiling; first use only)".strip()
+        return state.done, text
 
     def draw() -> None:
         task = bar.add_task(_plain(title), total=1, text="")
@@ -120,6 +129,16 @@ class ProgressLines:
         return line
 
 
+def under_progress_bar(title: str, work: Callable[["Budget"], Value]) -> Value:
+    """Return `work(budget)`, and show the budget's progress. Ctrl-C ends the command at once, even in native code."""
+    from decbench.util.budget import Budget
+
+    budget = Budget()
+    with progress_bar(title, budget.progress):
+        return supervised(work, budget)
+
+
+# OBSOLETE: use `under_progress_bar`.
 def with_progress(title: str, work: Callable[[Any, Update], Value]) -> Value:
     """Return `work(stop, update)`, under a progress bar.
 

@@ -12,9 +12,9 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, typeof_impl
 
 from decbench.compiled.cache import code_options, note_not_kept
-from decbench.compiled.compile_clock import off_the_clock
 from decbench.compiled.fingerprint import fingerprint, source_hash
 from decbench.compiled.internals import pipeline_options, private_options, use_own_files
+from decbench.util.clock import off_the_clock
 from decbench.util.collection import collection_paused
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -12,7 +12,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from decbench.util.errors import InputError, LimitError, suggest
+from decbench.util.errors import InputError, suggest
 from decbench.util.files import shipped
 
 if TYPE_CHECKING:
@@ -132,25 +132,12 @@ def load(problem: "Problem", base: Path | None = None, watch: "ProgressCallback 
     return model
 
 
+# OBSOLETE: use `load(problem).tensors(purpose)`.
 def load_model(
     problem: "Problem", purpose: str, base: Path | None = None, watch: "ProgressCallback | None" = None
 ) -> "DecPOMDP":
     """Like `load`, for what needs tensors. `purpose` is the subject of the refusal, such as "convert"."""
-    from decbench.model.decpomdp import DecPOMDP
-
-    loaded = load(problem, base, watch)
-    if isinstance(loaded, DecPOMDP):
-        return loaded
-    from decbench.model.rules_simulator import RulesSimulator
-
-    advice = "`decbench run --algo fitted` to find a policy, and `decbench simulate` to estimate its value."
-    if isinstance(loaded, RulesSimulator):
-        raise LimitError(
-            f"{purpose} needs a model's tensors, but the rules of {loaded.name} are too large. {loaded.refusal} "
-            "If the states never stop growing, keep less in them, or give the class a `horizon`. "
-            f"The rules still work as a simulator: use {advice}"
-        )
-    raise InputError(f"{purpose} needs a model's tensors, but {loaded.name} is a simulator. Use {advice}")
+    return load(problem, base, watch).tensors(purpose)
 
 
 def title(name: str) -> str:

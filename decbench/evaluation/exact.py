@@ -14,12 +14,12 @@ import numpy as np
 from decbench.chain.packing import PackedPolicies, Packing
 from decbench.chain.sparse_solver import has_cheap_lu
 from decbench.chain.structure import structure_of
-from decbench.compiled.compile_clock import off_the_clock
 from decbench.evaluation.reachable import Explorer, negligible_probability, note_rounding, steps_that_count
 from decbench.model.decpomdp import DecPOMDP
 from decbench.model.plain import plain_problem
 from decbench.policy.policy import Policy
 from decbench.util import limits
+from decbench.util.clock import off_the_clock
 from decbench.util.progress import ProgressCallback, StoppedError, until, unwatched
 
 # Past this many joint nodes, a policy with few successors per node is likely to reach only a small share of them.

@@ -17,13 +17,13 @@ from scipy import sparse
 
 from decbench.chain.linear import HIGHEST, USUAL, Accuracy, discounted_values
 from decbench.chain.packing import digits
-from decbench.compiled.compile_clock import late_import
 from decbench.evaluation import explore
 from decbench.evaluation.explore import Pairs, Rows
 from decbench.evaluation.forward import forward
 from decbench.model.decpomdp import DecPOMDP
 from decbench.policy.policy import Policy
 from decbench.util import limits
+from decbench.util.clock import late_import
 from decbench.util.errors import LimitError
 from decbench.util.grouping import distinct_keys
 from decbench.util.progress import ProgressCallback, unwatched

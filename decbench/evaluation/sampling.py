@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from decbench.evaluation.draws import EndingSimulator, ModelSimulator, RowSampler
 from decbench.model.checked_simulator import CheckedSimulator
 from decbench.model.decpomdp import DecPOMDP
+from decbench.model.draws import EndingSimulator, ModelSimulator, RowSampler
 from decbench.model.sequential import RecordedState, SequentialSimulator
 from decbench.model.simulator import Simulator
 from decbench.policy.policy import Policy

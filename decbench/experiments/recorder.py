@@ -7,8 +7,8 @@ from itertools import accumulate, repeat
 from typing import NamedTuple
 
 from decbench.algorithms.solver import Updates
-from decbench.compiled.compile_clock import compile_seconds
 from decbench.policy.policy import Policy
+from decbench.util.clock import compile_seconds
 
 # The J of each policy, and their standard errors if they are estimates.
 Values = Callable[[Sequence[Policy]], tuple[Sequence[float], Sequence[float] | None]]

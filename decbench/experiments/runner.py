@@ -14,7 +14,6 @@ from threadpoolctl import threadpool_limits
 from decbench.algorithms.settings import Settings
 from decbench.algorithms.solver import Solver, parameter_values, traits_of
 from decbench.compiled import interruption  # noqa: F401 (registers itself with Numba)
-from decbench.compiled.compile_clock import compile_seconds
 from decbench.domains import load_model
 from decbench.evaluation.sampling import as_sequential
 from decbench.experiments.measuring import PRECISE_COST, estimates, exact_values, last_estimate
@@ -23,6 +22,7 @@ from decbench.experiments.result import Progress, Result, Status
 from decbench.model.simulator import Simulator
 from decbench.policy.policy import Policy
 from decbench.util.background import PROGRESS_SECONDS, Work
+from decbench.util.clock import compile_seconds
 from decbench.util.errors import InputError
 from decbench.util.plugins import describe_error
 

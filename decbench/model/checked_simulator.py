@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from decbench.model import arrays
+from decbench.model.problem import Problem
 from decbench.model.sequential import SequentialSimulator
 from decbench.model.simulator import Simulator
 from decbench.util import limits
@@ -18,7 +19,7 @@ from decbench.util.plugins import PluginFile, construct
 log = logging.getLogger("decbench")
 
 
-class CheckedSimulator(Simulator):
+class CheckedSimulator(Problem, Simulator):
     """A simulator whose `step` always returns four arrays, and whose `features` have two or three axes or are None.
 
     Every method raises an InputError that names the fault if the wrapped `simulator` breaks its interface. `batch` is
@@ -28,7 +29,7 @@ class CheckedSimulator(Simulator):
 
     actions: tuple[int, ...]
     observations: tuple[int, ...]
-    states = None  # A simulator's states cannot be counted.
+    digest: str = ""
 
     def __init__(self, simulator: Simulator, origin: tuple[PluginFile, str] | None = None) -> None:
         self.simulator, self._origin = simulator, origin
@@ -59,6 +60,13 @@ class CheckedSimulator(Simulator):
 
     def __repr__(self) -> str:
         return f"Simulator({self.name!r}, agents={self.agents})"
+
+    def sampler(self) -> Simulator:
+        return self
+
+    def close(self) -> None:
+        if isinstance(self.simulator, SequentialSimulator):
+            self.simulator.close()
 
     def try_out(self) -> "CheckedSimulator":
         """Take the first step twice, so that most faults are reported before any run starts."""

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -16,6 +17,8 @@ from decbench.model.arrays import Names
 from decbench.model.display import model_html
 from decbench.model.distributions import RowCheck
 from decbench.model.episode import PLAIN, Episode
+from decbench.model.problem import Problem
+from decbench.model.simulator import Simulator
 from decbench.model.tensors import Layout, Tensor
 from decbench.util.errors import InputError
 from decbench.util.graphs import distances
@@ -26,7 +29,7 @@ _HASHED_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DecPOMDP:
+class DecPOMDP(Problem):
     """A decentralised POMDP. It is valid and cannot be changed. Get one from `decbench.load` or `from_arrays`.
 
     In state x the agents take the joint action a, and the team gets the reward R[x, a]. The next state x' is drawn from
@@ -263,9 +266,25 @@ class DecPOMDP:
         return type(self), tuple(vars(self).get(field.name) for field in fields(self))
 
     @property
-    def agents(self) -> int:
-        """The number of agents."""
-        return len(self.actions)
+    def has_tensors(self) -> bool:
+        """True, since the model is its tensors."""
+        return True
+
+    def tensors(self, purpose: str = "This") -> "DecPOMDP":
+        """Return the model itself. See `Problem.tensors`."""
+        return self
+
+    def sampler(self) -> Simulator:
+        """Return a simulator whose states are indices, and whose episodes end in the model's terminal state."""
+        from decbench.model.draws import EndingSimulator  # which loads Numba
+
+        return EndingSimulator(self)
+
+    def describe_state(self, states: np.ndarray) -> str:
+        """Return the name of the state ``states[0]``."""
+        name = self.state_names[states[0]]
+        # Rules may have several copies of one state in their tensors.
+        return re.sub(r" #\d+$", "", name) if self.episode.identity else name
 
     @property
     def states(self) -> int:
@@ -281,11 +300,6 @@ class DecPOMDP:
     def joint_observations(self) -> int:
         """The number of joint observations, Y."""
         return math.prod(self.observations)
-
-    @property
-    def horizon(self) -> int | None:
-        """The problem's own number of steps, which is the default horizon."""
-        return self.episode.horizon
 
     @cached_property
     def terminal(self) -> np.ndarray:

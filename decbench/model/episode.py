@@ -85,6 +85,7 @@ class Episode:
         )
 
 
+# OBSOLETE: use `problem.episode`.
 def episode_of(problem: object) -> Episode:
     """The episode structure of a model or of a simulator. Only a simulator made from rules has one of its own."""
     episode = getattr(problem, "episode", None)

@@ -1,10 +1,5 @@
-"""The one translation from a problem in the user's terms to the plain problem that algorithms see.
+"""Two transformations of tensors that keep the value of every policy: a clock for a horizon, a discount for an end."""
 
-A plain problem is only tensors, a discount and perhaps a horizon. It has the same actions and observations, and every
-policy has the same value in both. So its J and its upper bounds are the user's.
-"""
-
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,12 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from decbench.model.decpomdp import DecPOMDP
-from decbench.model.episode import PLAIN, episode_of
+from decbench.model.episode import PLAIN
 from decbench.util import limits
 from decbench.util.errors import InputError
 
-# With a discount, longer episodes than this are planned for as an infinite horizon.
-_LONGEST_DISCOUNTED_HORIZON = 200
 # Limits on the value iteration for the expected length of an episode.
 _MOST_SWEEPS, _MOST_MULTIPLICATIONS = 20_000, 2e9
 _LARGEST_DISCOUNT = 1 - 1e-9
@@ -29,39 +22,15 @@ class Plain(NamedTuple):
     horizon: int | None
 
 
+# OBSOLETE: use `Objective.plain`.
 def plain_problem(model: Any, gamma: float, horizon: int | None, *, takes_horizon: bool = True) -> Plain:
-    """The plain form of a model or simulator, at the user's resolved discount and horizon.
+    from decbench.model.objective import Objective
 
-    For an algorithm that takes no horizon, a problem whose episodes end or that has its own horizon becomes an
-    equivalent discounted one. Any other horizon is left for the caller to refuse.
-    """
-    episode = episode_of(model)
-    if not episode.identity:
-        return Plain(model, gamma, horizon)
-    first = int(episode.first_observation)
-    longest = model.longest_episode
-    if horizon is not None and horizon < longest:
-        steps: int | None = horizon + first
-    elif takes_horizon and longest < math.inf and (horizon or gamma == 1 or longest <= _LONGEST_DISCOUNTED_HORIZON):
-        steps = max(int(longest), 1) + first
-    else:
-        steps = None
-    # The step of the first observation is discounted like any other, and dividing the rewards undoes that.
-    scale = 1 / gamma if first else 1.0
-    if not isinstance(model, DecPOMDP):
-        return Plain(model.scaled(scale), gamma, steps)
-
-    plain, end = model.without_episode(scale), episode.terminal_state
-    if steps is not None and not takes_horizon and (episode.horizon is not None or end is not None):
-        plain = _with_clock(plain, steps)
-        steps, end = None, plain.states - 1
-    if steps is None and gamma == 1:
-        assert end is not None
-        plain, gamma = _discounted(plain, end)
-    return Plain(plain, gamma, steps)
+    plain = Objective(model, gamma, horizon).plain(takes_horizon=takes_horizon)
+    return Plain(plain.problem, plain.gamma, plain.horizon)
 
 
-def _with_clock(model: DecPOMDP, steps: int) -> DecPOMDP:
+def with_clock(model: DecPOMDP, steps: int) -> DecPOMDP:
     """The model whose state also counts the steps. After the last, it enters a new last state that is absorbing."""
     X, A = model.states, model.joint_actions
     subject = f"To plan for the horizon of {model.name}, this algorithm counts steps in the state. That takes"
@@ -80,7 +49,7 @@ def _with_clock(model: DecPOMDP, steps: int) -> DecPOMDP:
     return replace(model, **tensors, state_names=None, episode=PLAIN)  # type: ignore[arg-type]
 
 
-def _discounted(model: DecPOMDP, end: int) -> tuple[DecPOMDP, float]:
+def discounted(model: DecPOMDP, end: int) -> tuple[DecPOMDP, float]:
     """A discounted model with the same values as an undiscounted one that always reaches the state `end`.
 
     This is the Hoffman-Veinott transformation. Take weights w > 0, with w(end) = 0, and a discount β such that

@@ -6,15 +6,17 @@ import secrets
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from decbench.model.alphabet import NO_CHOICE, Alphabet
 from decbench.model.checked_rules import CheckedRules, Outcomes
 from decbench.model.episode import END, OTHER, START, Episode, name_of
+from decbench.model.problem import SAMPLING_ADVICE, Problem
 from decbench.model.rules import Rules
 from decbench.model.simulator import Simulator
+from decbench.util.errors import LimitError
 
 # The seeded random play that finds the actions and observations.
 _TRIAL_STEPS, _LONGEST_TRIAL = 20_000, 1000
@@ -23,7 +25,7 @@ _LENGTH_MARGIN = 10
 _FEATURES = 16
 
 
-class RulesSimulator(Simulator):
+class RulesSimulator(Problem, Simulator):
     """Draws the steps of rules, with the same conventions as their tensors would have.
 
     The actions and observations are those that the rules list or that seeded random play meets. Any later observation
@@ -32,7 +34,8 @@ class RulesSimulator(Simulator):
     """
 
     batch = 2**10
-    states = None
+    digest: str = ""
+    longest_episode: float = math.inf
     actions: tuple[int, ...]
     observations: tuple[int, ...]
 
@@ -77,14 +80,19 @@ class RulesSimulator(Simulator):
     def __repr__(self) -> str:
         return f"Simulator({self.name!r}, agents={self.agents})"
 
-    @property
-    def always_ends(self) -> bool:
-        return self.longest_episode < math.inf
+    def tensors(self, purpose: str = "This") -> NoReturn:
+        raise LimitError(
+            f"{purpose} needs a model's tensors, but the rules of {self.name} are too large. {self.refusal} "
+            "If the states never stop growing, keep less in them, or give the class a `horizon`. "
+            f"The rules still work as a simulator: use {SAMPLING_ADVICE}"
+        )
 
-    def scaled(self, scale: float) -> "RulesSimulator":
-        """The plain simulator, with every reward multiplied by `scale`."""
+    def sampler(self) -> Simulator:
+        return self
+
+    def without_episode(self, reward_factor: float = 1.0) -> "RulesSimulator":
         plain = object.__new__(type(self))
-        vars(plain).update(vars(self), _scale=scale, episode=Episode())
+        vars(plain).update(vars(self), _scale=reward_factor, episode=Episode())
         return plain
 
     def reset(self, rng: np.random.Generator, episodes: int) -> np.ndarray:

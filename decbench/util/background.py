@@ -7,6 +7,7 @@ SystemExit raised in its thread, which takes effect as soon as that thread runs 
 
 import ctypes
 import logging
+import math
 import os
 import sys
 import threading
@@ -20,6 +21,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
     import numpy as np
+
+    from decbench.util.budget import Budget
 
 PROGRESS_SECONDS = 0.1  # between two progress reports
 
@@ -99,6 +102,30 @@ class Work(Future[Value]):
         return sys._current_frames().get(self._thread.ident or 0)
 
 
+def supervised(function: Callable[["Budget"], Value], budget: "Budget | None" = None) -> Value:
+    """Return `function(budget)`, and set the budget's flag for its kernels when its time is up.
+
+    Ctrl-C sets the flag too, and halts the work before it is raised.
+    """
+    from decbench.util.budget import Budget  # NumPy is slow to import, and `--help` needs this module.
+
+    budget = budget or Budget()
+    if threading.current_thread() is not threading.main_thread() and budget.seconds == math.inf:
+        return function(budget)
+    work = Work(lambda: function(budget))
+    try:
+        work.start()
+        while not work.wait(PROGRESS_SECONDS):
+            if budget.stopped:
+                budget.stop()
+    except BaseException:
+        budget.stop()
+        work.halt()
+        raise
+    return work.result()
+
+
+# OBSOLETE: use `supervised`.
 def interruptibly(function: Callable[["np.ndarray"], Value], watch: Callable[[], None] | None = None) -> Value:
     """Return `function(stop)`, calling `watch` about ten times a second.
 

@@ -1,15 +1,13 @@
-"""Progress callbacks, through which long work in Python reports how far it is, and can be stopped."""
+"""OBSOLETE: use util/budget.py. Progress callbacks,."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from decbench.util.budget import StoppedError
+
 # Takes the fraction done, if that is known, and a description of the work. It may raise an exception to stop the work.
 ProgressCallback = Callable[[float | None, str], None]
-
-
-class StoppedError(Exception):
-    """The stop flag was set."""
 
 
 def unwatched(done: float | None, text: str) -> None:

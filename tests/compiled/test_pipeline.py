@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from decbench.compiled import compile_clock
 from decbench.compiled.jit import inner, kernel
+from decbench.util import clock as compile_clock
 
 
 class Limits(NamedTuple):

@@ -16,11 +16,11 @@ from decbench.algorithms.solve.incumbent import is_better
 from decbench.algorithms.solve.method import Best, Goal
 from decbench.algorithms.solve.point_based.induced import DecisionMaker, TooLargeError
 from decbench.algorithms.solve.point_based.solver import PointBasedSolver
-from decbench.compiled.compile_clock import compile_seconds
 from decbench.evaluation.exact import value
 from decbench.model.decpomdp import DecPOMDP
 from decbench.policy.policy import Policy
 from decbench.util import limits
+from decbench.util.clock import compile_seconds
 from decbench.util.errors import InputError, LimitError
 
 DEFAULT_SECONDS = 60.0

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from decbench.algorithms.solve.method import Found, Job, Method
-from decbench.compiled.compile_clock import compile_seconds
+from decbench.util.clock import compile_seconds
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from decbench.algorithms.fitted.tables import PolicyTables
 from decbench.algorithms.fitted.tuning import TUNING
 from decbench.algorithms.settings import Settings
 from decbench.domains.firegraph import FireGraph
-from decbench.evaluation.draws import ModelSimulator
 from decbench.evaluation.sampling import as_simulator, estimate
+from decbench.model.draws import ModelSimulator
 from examples.heat import THERMOSTATS, Heat
 from tests.algorithms.fitted.problems import Corridor, Hill, Meeting
 from tests.dense import chain, random_model

@@ -3,14 +3,16 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from decbench.compiled.jit import entry
-from decbench.model.decpomdp import DecPOMDP
 from decbench.model.simulator import Simulator
+
+if TYPE_CHECKING:
+    from decbench.model.decpomdp import DecPOMDP
 
 _ONE, _SHORT_ROW = np.uint64(1), np.uint64(8)  # Unsigned indices spare Numba its test for negative ones.
 
@@ -45,7 +47,7 @@ class RowSampler:
 class ModelSimulator(Simulator):
     """A model as a simulator. A state is its index, and a step's reward is R(x, a)."""
 
-    def __init__(self, model: DecPOMDP) -> None:
+    def __init__(self, model: "DecPOMDP") -> None:
         self.model = self.sampled_model = model
         for key in ("name", "actions", "observations", "discount", "agent_names", "action_names", "observation_names"):
             setattr(self, key, getattr(model, key))

@@ -45,6 +45,11 @@ def compile_seconds() -> float:
     return _clock.seconds()
 
 
+def now() -> float:
+    """The time in seconds, on a clock that stands still during compilation."""
+    return time.perf_counter() - compile_seconds()
+
+
 @contextmanager
 def off_the_clock() -> Iterator[None]:
     """Count the block as compilation."""

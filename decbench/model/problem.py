@@ -1,0 +1,176 @@
+"""`Problem`: what every kind of problem offers, once it is loaded."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from decbench.model.arrays import Names
+from decbench.model.episode import PLAIN, Episode
+from decbench.model.simulator import Simulator
+from decbench.util.budget import Budget
+from decbench.util.errors import InputError
+
+if TYPE_CHECKING:  # The base class names the types that its methods exchange, but never imports them.
+    from decbench.model.decpomdp import DecPOMDP
+    from decbench.policy.policy import Policy
+
+SAMPLING_ADVICE = "`decbench run --algo fitted` to find a policy, and `decbench simulate` to estimate its value."
+
+
+class Problem(ABC):
+    """A loaded problem of any kind.
+
+    All code outside the loaders asks a problem for a view, and never for its class. The views are `tensors` and
+    `sampler`. A kind builds a view when it is asked for it, and must offer at least one of the two.
+
+    Attributes
+    ----------
+    name : str
+        The name in results.
+    actions, observations : tuple of int
+        The number for each agent.
+    agent_names, action_names, observation_names
+        Names, with one tuple per agent for the last two.
+    discount : float or None
+        The default discount factor.
+    episode : Episode
+        The problem's own horizon, first observation, end and legal actions.
+    notes : tuple of str
+        Remarks for the user.
+    """
+
+    name: str
+    actions: tuple[int, ...]
+    observations: tuple[int, ...]
+    agent_names: Names
+    action_names: tuple[Names, ...]
+    observation_names: tuple[Names, ...]
+    discount: float | None
+    episode: Episode = PLAIN
+    notes: tuple[str, ...] = ()
+
+    @property
+    @abstractmethod
+    def digest(self) -> str:
+        """A hash that is equal for two problems only if every policy has the same value on both."""
+
+    @property
+    def agents(self) -> int:
+        """The number of agents."""
+        return len(self.actions)
+
+    @property
+    def states(self) -> int | None:
+        """The number of states, or None if they are not listed."""
+        return None
+
+    @property
+    def horizon(self) -> int | None:
+        """The problem's own number of steps, which is the default horizon."""
+        return self.episode.horizon
+
+    @property
+    def longest_episode(self) -> float:
+        """The most steps that an episode can take to reach a terminal state, or infinity."""
+        return math.inf
+
+    @property
+    def always_ends(self) -> bool:
+        """Whether an episode reaches a terminal state with probability 1, whatever the agents do."""
+        return self.longest_episode < math.inf
+
+    @property
+    def reward_scale(self) -> float | None:
+        """The typical size of a reward, or None if that is not known."""
+        return None
+
+    @property
+    def has_tensors(self) -> bool:
+        """Whether `tensors` can be had."""
+        return False
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a policy's J is computed exactly, by `exact_value` or on the tensors. Otherwise it is estimated."""
+        return self.has_tensors
+
+    def tensors(self, purpose: str = "This") -> "DecPOMDP":
+        """Return the problem as sparse tensors, with the same actions, observations and episode structure.
+
+        Parameters
+        ----------
+        purpose : str
+            What needs them, such as "convert". It is the subject of the refusal.
+
+        Returns
+        -------
+        DecPOMDP
+
+        Raises
+        ------
+        InputError
+            If the problem has no tensors. It is a `LimitError` if they would be too large.
+        """
+        raise InputError(f"{purpose} needs a model's tensors, but {self.name} is a simulator. Use {SAMPLING_ADVICE}")
+
+    def sampler(self) -> Simulator:
+        """Return the problem as a simulator whose `step` returns four arrays. A first observation takes one step.
+
+        Returns
+        -------
+        Simulator
+        """
+        return self.tensors("Sampling").sampler()
+
+    def exact_value(self, policy: "Policy", gamma: float, horizon: int | None, budget: Budget) -> float | None:
+        """Return a policy's J, if this kind of problem has an exact method of its own.
+
+        Parameters
+        ----------
+        policy : Policy
+            A policy that fits the problem.
+        gamma : float
+        horizon : int or None
+        budget : Budget
+            Long work calls its `check`.
+
+        Returns
+        -------
+        float or None
+            None, which is the default, leaves the evaluation to the policy's Markov chain on the tensors.
+        """
+        return None
+
+    def without_episode(self, reward_factor: float = 1.0) -> "Problem":
+        """Return the problem with the plain episode structure. Only a kind that has another one defines this.
+
+        Parameters
+        ----------
+        reward_factor : float
+            The factor by which all rewards are multiplied.
+
+        Returns
+        -------
+        Problem
+        """
+        raise NotImplementedError(f"{type(self).__name__} has an episode structure, so it must define this method.")
+
+    def describe_state(self, states: np.ndarray) -> Any:
+        """Return a state as it is printed in an episode.
+
+        Parameters
+        ----------
+        states : ndarray
+            The states of one episode, from `sampler`.
+
+        Returns
+        -------
+        str, number or list of numbers
+        """
+        are_numbers = states.dtype.kind in "biuf" and np.isfinite(states).all()
+        return states[0].tolist() if are_numbers else str(states[0])
+
+    def close(self) -> None:  # noqa: B027
+        """Release resources, such as environments, until they are needed again."""
