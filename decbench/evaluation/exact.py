@@ -1,4 +1,4 @@
-"""The true value J of any policy, in the problem's own reward units.
+"""OBSOLETE: use evaluator.py. The true value J of any policy.
 
 The policy's chain is either written out, over the pairs (state, nodes) that it reaches, or left factored, as in EM.
 Writing it out suits a sparse policy, and gives the most digits. For a dense one it can cost many sweeps of the factored

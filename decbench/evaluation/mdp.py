@@ -18,6 +18,8 @@ import numpy as np
 from decbench.chain.linear import discounted_values
 from decbench.model.decpomdp import DecPOMDP
 from decbench.model.distributions import row_sums
+from decbench.model.objective import Objective
+from decbench.util.budget import Budget
 
 ULP = 2.0**-52
 # An iteration has settled once all further sweeps together could lower no entry by more than this fraction.
@@ -27,6 +29,23 @@ _SWEEPS_PER_SOLVE, _MOST_SWEEPS = 50, 50_000
 _OVERHEAD = 40_000
 
 
+def fully_observed_bound(objective: Objective, budget: Budget | None = None) -> float:
+    """Return the optimal value when every agent observes the state, rounded up. No policy has a higher J."""
+    budget = budget or Budget()
+    plain = objective.on_tensors("The fully observed bound").plain()
+    model = plain.problem.tensors()
+    if plain.horizon is None:
+        bounds = (float(at_start(model, Q.max(axis=0))) for Q in discounted_q(model, model.R, plain.gamma))
+    else:
+        bounds = (bound for _, _, bound in finite_q(model, model.R, plain.gamma, plain.horizon))
+    lowest = math.inf
+    for bound in bounds:
+        lowest = min(lowest, bound)
+        budget.check(None, "the fully observed bound")
+    return lowest
+
+
+# OBSOLETE: use `fully_observed_bound`.
 def mdp_bound(model: DecPOMDP, gamma: float) -> float:
     """The optimal value when every agent observes the state, rounded up.
 

@@ -67,6 +67,19 @@ class ReachableChain:
         negligible = negligible_probability(self.reward)
         return forward(self.P, self.reward, self.start, gamma, horizon, negligible, progress)[0]
 
+    def node_visits(self, steps: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each agent, arrays (step, node, probability) of the nodes that it can be in, step by step."""
+        mass, visits = self.start, []
+        for _ in range(steps):
+            visits.append(mass)
+            mass = mass @ self.P
+        found = []
+        for agent, used in enumerate(self.used):
+            table = np.array([np.bincount(self.pairs[:, agent], mass, len(used)) for mass in visits])
+            step, node = np.nonzero(table.reshape(steps, len(used)))
+            found.append((step, node, table.reshape(steps, len(used))[step, node]))
+        return found
+
 
 def negligible_probability(rewards: np.ndarray, accuracy: Accuracy = USUAL) -> float:
     """A probability or discount at which even the largest reward is far below the rounding error of the smallest."""

@@ -1,0 +1,5 @@
+"""EM"""
+
+from decbench.algorithms.em.variants import EM
+
+__all__ = ["EM"]

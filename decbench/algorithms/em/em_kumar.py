@@ -1,0 +1,5 @@
+"""KumarEM"""
+
+from decbench.algorithms.em.variants import KumarEM
+
+__all__ = ["KumarEM"]

@@ -1,0 +1,5 @@
+"""FastEM"""
+
+from decbench.algorithms.em.fast import FastEM
+
+__all__ = ["FastEM"]

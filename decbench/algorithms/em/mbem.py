@@ -1,0 +1,5 @@
+"""MBEM"""
+
+from decbench.algorithms.em.variants import MBEM
+
+__all__ = ["MBEM"]

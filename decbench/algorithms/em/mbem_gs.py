@@ -1,0 +1,5 @@
+"""GaussSeidelMBEM"""
+
+from decbench.algorithms.em.variants import GaussSeidelMBEM
+
+__all__ = ["GaussSeidelMBEM"]

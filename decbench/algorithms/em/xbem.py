@@ -1,0 +1,5 @@
+"""XBEM"""
+
+from decbench.algorithms.em.variants import XBEM
+
+__all__ = ["XBEM"]
