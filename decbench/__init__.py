@@ -49,10 +49,10 @@ _HOMES = {
     "InputError": "util.errors",
     "LimitError": "util.errors",
     "as_simulator": "evaluation.sampling",
-    "PettingZooSimulator": "interop.wrapper",
+    "PettingZooSimulator": "interop.pettingzoo.simulator",
     "Simulator": "model.simulator",
-    "gym_env": "interop.environments",
-    "parallel_env": "interop.environments",
+    "gym_env": "exports",
+    "parallel_env": "exports",
     "draw": "report.drawing",
     "plot": "report.plotting",
     "Policy": "policy.policy",
@@ -97,8 +97,8 @@ if TYPE_CHECKING:
     )
     from decbench.evaluation.sampling import as_simulator
     from decbench.experiments.result import Result
-    from decbench.interop.environments import gym_env, parallel_env
-    from decbench.interop.wrapper import PettingZooSimulator
+    from decbench.exports import gym_env, parallel_env
+    from decbench.interop.pettingzoo.simulator import PettingZooSimulator
     from decbench.model.decpomdp import DecPOMDP
     from decbench.model.rules import Rules
     from decbench.model.simulator import Simulator

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from decbench import domains, interop
+from decbench import domains, exports, interop
 from decbench.algorithms.settings import discount_and_horizon
 from decbench.experiments.criterion import as_planned
 from decbench.experiments.result import Result
@@ -208,7 +208,7 @@ def run(
     """
     from decbench.experiments.single import run_one
 
-    if interop.is_openspiel_policy(settings.get("init")):
+    if exports.is_openspiel_policy(settings.get("init")):
         problem = load(problem)
         settings["init"] = _policy(settings["init"], problem)
     return run_one(problem, settings, config=config, out=out, force=force)
@@ -560,12 +560,12 @@ def openspiel_policy(problem: Problem, policy: AnyPolicy) -> Any:
     [10.0, 10.0]
     """
     model = domains.load_model(problem, "openspiel_policy")
-    return interop.to_openspiel(model, _policy(policy, model))
+    return exports.to_openspiel(model, _policy(policy, model))
 
 
 def _policy(given: AnyPolicy, model: Any) -> Policy:
-    if interop.is_openspiel_policy(given):
-        given = interop.from_openspiel(model, given)
+    if exports.is_openspiel_policy(given):
+        given = exports.from_openspiel(model, given)
     if isinstance(given, str | os.PathLike):
         given = read_policy(Path(given), model)
     policy = given.policy if isinstance(given, Result) else given

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 
 from decbench.interop import require_extra
-from decbench.interop.stepping import MASK_KEYS, Interface, Stepper
-from decbench.interop.trial import innermost, try_out
+from decbench.interop.pettingzoo.stepping import MASK_KEYS, Interface, Stepper
+from decbench.interop.pettingzoo.trial import innermost, try_out
 from decbench.model.sequential import SequentialSimulator
 from decbench.util.errors import InputError
 

@@ -1,16 +1,20 @@
-"""Any problem as an environment for reinforcement learning."""
+"""Problems and policies in the forms of other libraries: environments to learn in, and OpenSpiel's policies.
 
-from typing import TYPE_CHECKING
+The libraries are optional, so each function imports the module that needs one only when it is called.
+"""
+
+from typing import TYPE_CHECKING, Any
 
 from decbench import domains
 from decbench.interop import require_extra
 
 if TYPE_CHECKING:
-    from decbench.domains import Problem
-    from decbench.interop.adapters import AgentEnv, TeamEnv
+    from decbench.exports.environments import AgentEnv, TeamEnv
+    from decbench.model.problem import Problem
+    from decbench.policy.policy import Policy
 
 
-def parallel_env(problem: "Problem", horizon: int | None = None) -> "TeamEnv":
+def parallel_env(problem: Any, horizon: int | None = None) -> "TeamEnv":
     """Return a problem as a PettingZoo ParallelEnv. This needs the extra `rl`.
 
     Actions and observations are indices, and every agent gets the team's reward. `reset` returns the first observation.
@@ -42,12 +46,12 @@ def parallel_env(problem: "Problem", horizon: int | None = None) -> "TeamEnv":
     (('1', '2', '4', '(wait)', 'pass'), [1, 1, 1, 0, 0])
     """
     require_extra("parallel_env")
-    from decbench.interop.adapters import TeamEnv
+    from decbench.exports.environments import TeamEnv
 
     return TeamEnv(domains.load(problem), horizon)
 
 
-def gym_env(problem: "Problem", horizon: int | None = None) -> "AgentEnv":
+def gym_env(problem: Any, horizon: int | None = None) -> "AgentEnv":
     """Return a problem with one agent as a Gymnasium Env, with the conventions of `parallel_env`.
 
     Parameters
@@ -75,6 +79,28 @@ def gym_env(problem: "Problem", horizon: int | None = None) -> "AgentEnv":
     (1.0, False, True)
     """
     require_extra("gym_env")
-    from decbench.interop.adapters import AgentEnv
+    from decbench.exports.environments import AgentEnv
 
     return AgentEnv(domains.load(problem), horizon)
+
+
+def is_openspiel_policy(given: object) -> bool:
+    """Return whether `given` is a policy in OpenSpiel's sense, or a list of one for each player."""
+    policies = given if isinstance(given, list | tuple) and given else [given]
+    return all(hasattr(policy, "action_probabilities") for policy in policies)
+
+
+def from_openspiel(problem: "Problem | None", policy: Any) -> "Policy":
+    """Return controllers that behave as an OpenSpiel policy does. `problem` must be the model of its game."""
+    require_extra("An OpenSpiel policy", "openspiel")
+    from decbench.exports.openspiel import controllers_of
+
+    return controllers_of(problem, policy)
+
+
+def to_openspiel(problem: "Problem", policy: "Policy") -> Any:
+    """Return an OpenSpiel policy that behaves as the controllers do. `problem` must be the model of a game."""
+    require_extra("openspiel_policy", "openspiel")
+    from decbench.exports.openspiel import ControllerPolicy
+
+    return ControllerPolicy(problem, policy)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from decbench.interop.stepping import Interface, Stepper
+from decbench.interop.pettingzoo.stepping import Interface, Stepper
 
 # Each part of the trial ends at whichever of its limits comes first.
 _STEPS, _RESETS, _SECONDS = 20, 8, 0.1
