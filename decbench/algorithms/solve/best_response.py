@@ -18,8 +18,10 @@ from decbench.algorithms.solve.point_based.induced import DecisionMaker, TooLarg
 from decbench.algorithms.solve.point_based.solver import PointBasedSolver
 from decbench.evaluation.exact import value
 from decbench.model.decpomdp import DecPOMDP
+from decbench.model.objective import Objective
 from decbench.policy.policy import Policy
 from decbench.util import limits
+from decbench.util.budget import Budget
 from decbench.util.clock import compile_seconds
 from decbench.util.errors import InputError, LimitError
 
@@ -54,6 +56,24 @@ class Response(NamedTuple):
     converged: bool
 
 
+def best_response(
+    objective: Objective,
+    policy: Policy,
+    agent: int | str,
+    budget: Budget,
+    *,
+    gap: float | None = None,
+    time_limit: float | None = None,
+    effort: float | None = None,
+) -> Response:
+    """Replace one agent's controller by its best response to the others'."""
+    plain = objective.on_tensors("best_response").plain()
+    model = plain.problem.tensors()
+    response = respond(model, policy, agent, plain.gamma, plain.horizon, gap, time_limit, budget.flag, effort=effort)
+    return response._replace(policy=response.policy.for_problem(objective.problem))
+
+
+# OBSOLETE: use `best_response`.
 def respond(
     model: DecPOMDP,
     policy: Policy,
