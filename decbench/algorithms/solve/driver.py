@@ -59,6 +59,11 @@ class Solve(Solver):
         self.details = {"upper_bound": highest + 1e-14 * abs(highest)}
         self._scheduler: Scheduler | None = None
 
+    @property
+    def work(self) -> float:
+        """The seconds of all finished jobs. In a repeatable run they are estimates."""
+        return self._scheduler.seconds if self._scheduler else 0.0
+
     def setup(self) -> None:
         goal, settings = self._goal, self.settings
         # Threads within one product would compete with the jobs, and change its rounding.

@@ -76,6 +76,7 @@ class Scheduler:
         self._lead, self._plan, self._take, self._cores, self._repeatable = lead, plan, take, cores, repeatable
         self._accounts: dict[Method, _Account] = {}
         self._jobs: list[_Running] = []
+        self.seconds = 0.0
         self._pool = ThreadPoolExecutor(cores, "decbench-search") if cores > 1 else None
 
     def add(self, method: Method) -> None:
@@ -94,10 +95,12 @@ class Scheduler:
         job.record(found)
         closed, taking = _timed(lambda: self._take(method, found))
         if method is self._lead:
-            self._earn(job.work if self._repeatable else seconds + taking)
+            seconds = job.work if self._repeatable else seconds + taking
+            self._earn(seconds)
         else:
             seconds = method.work - running.work_before if self._repeatable else seconds + taking
             self._accounts[method].charge(max(seconds, TUNING.slice_seconds[0] / 10), closed)
+        self.seconds += seconds
         return method
 
     def close(self) -> None:
