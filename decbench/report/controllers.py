@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from decbench.policy.policy import Controller
-from decbench.report.names import shorten
 from decbench.report.unrolling import Steps
+from decbench.util.escaping import shorten
 from decbench.util.grouping import by_key
 
 LEAST_PROBABILITY = 0.005

@@ -6,9 +6,9 @@ from dataclasses import astuple, fields
 
 from decbench.domains import title
 from decbench.report.cases import SYMBOLS, TARGET_SHARE, Case, describe, setting_text, shown_settings
-from decbench.report.names import shorten_all
 from decbench.report.summary import Row, summarise
 from decbench.report.typesetting import NOTHING, Column, Table, as_csv, count, significant
+from decbench.util.escaping import shorten_all
 
 _MEDIANS = "Numbers are medians across seeds, and times are in seconds."
 # What the columns mean, where there is such a column.

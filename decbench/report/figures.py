@@ -17,9 +17,9 @@ from matplotlib.text import Text
 from decbench.domains import title
 from decbench.report.cases import NEAR_BEST, Case, all_algos, all_outcomes, all_runs, describe, shown_settings
 from decbench.report.curves import BAND_ERRORS, sweeps_curve
-from decbench.report.names import shorten, shorten_all
 from decbench.report.panels import BOUND_STYLE, PANELS, Styles, draw_panel, draw_shares
 from decbench.report.style import PAGE_WIDTH, display_name, image_bytes, line_styles, paper_style
+from decbench.util.escaping import shorten, shorten_all
 from decbench.util.grouping import by_key
 
 log = logging.getLogger("decbench")

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from decbench.report.controllers import MOST_NODES, AgentView
-from decbench.report.names import dot
 from decbench.report.unrolling import Steps
+from decbench.util.escaping import dot
 from decbench.util.files import write_atomically
 from decbench.util.grouping import by_key
 

@@ -10,10 +10,10 @@ from decbench.experiments.best_known import shortfall
 from decbench.report.cases import GRID, SYMBOLS, Case, all_runs
 from decbench.report.details import gap_text
 from decbench.report.figures import SUCCESS, has_sweeps, omissions
-from decbench.report.names import shorten
 from decbench.report.panels import PANELS
 from decbench.report.runs import Run, refutations
 from decbench.report.typesetting import Column, Table, count, significant
+from decbench.util.escaping import shorten
 from decbench.util.grouping import by_key
 
 _LONGEST_LIST = 12

@@ -1,7 +1,7 @@
 """Whether the runs' times can be compared with each other."""
 
-from decbench.report.names import shorten
 from decbench.report.runs import Run
+from decbench.util.escaping import shorten
 
 _MUST_AGREE = {"host": "hosts", "cpu": "CPUs", "threads": "thread counts", "decbench": "versions of decbench"}
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from decbench.report import names
+from decbench.util import escaping as names
 from decbench.util.cells import csv_text
 
 NOTHING = "-"

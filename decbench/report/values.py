@@ -7,9 +7,9 @@ from string import ascii_lowercase
 from decbench.domains import title
 from decbench.experiments.best_known import BestKnown
 from decbench.report.cases import GRID, SYMBOLS, Case, all_algos, describe, setting_text, shown_settings
-from decbench.report.names import shorten, shorten_all
 from decbench.report.summary import Row, row_of
 from decbench.report.typesetting import NOTHING, Column, Table, as_csv
+from decbench.util.escaping import shorten, shorten_all
 from decbench.util.grouping import by_key
 
 _DIGITS = 5

@@ -1,0 +1,198 @@
+"""The one kind of table, and its writers for Markdown, LaTeX, HTML and CSV. `terminal.py` has the fifth writer.
+
+A table holds text as the reader is to see it. Each writer escapes that for its own format.
+"""
+
+import html
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from decbench.util import escaping
+from decbench.util.cells import csv_text
+
+# The text of a cell that has no value.
+NOTHING = "-"
+
+_PLAIN_NUMBER = re.compile(r"[-+−]?[\d.,]+(e[-+]?\d+)?[x×%]?|-?")
+_MAX_MARKDOWN_PADDING = 40
+# In HTML, a longer text may be wrapped.
+_MAX_UNWRAPPED_LENGTH = 28
+# Without the package booktabs, a table still compiles, with plain rules.
+_FALLBACK_RULES = [rf"\providecommand{{\{rule}rule}}{{\hline}}%" for rule in ("top", "mid", "bottom")]
+# Patterns in an escaped numeric cell, with their proper typography.
+_LATEX_IN_NUMBERS = {
+    r"^-$": "--",
+    r"-(?=\d)": "$-$",
+    r"(?<=\d)x$": r"$\\times$",
+    r"\{\*\}": "$^{*}$",
+    r" \(([a-z]{1,3})\)$": r"$^{\\mathrm{\1}}$",
+}
+
+
+class Bold(str):
+    """The text of a cell that is set in bold."""
+
+
+class Column(NamedTuple):
+    """A header and its cells. Numeric columns are aligned on the right.
+
+    A cell that is no text is shown as `str` gives it, except that CSV writes a float to 12 digits.
+    """
+
+    header: str
+    cells: Sequence[object]
+    numeric: bool = True
+
+    @property
+    def has_plain_numbers(self) -> bool:
+        """Whether every cell is empty or a number, with no mark or error beside it."""
+        return all(_PLAIN_NUMBER.fullmatch(str(cell)) for cell in self.cells)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of equal length, with a caption above them and notes below. Each note is a paragraph."""
+
+    columns: Sequence[Column]
+    notes: Sequence[str] = ()
+    caption: str = ""
+
+    @classmethod
+    def from_rows(cls, header: Sequence[str], rows: Iterable[Sequence[object]], caption: str = "") -> "Table":
+        """Build a table row by row. A column is numeric if it holds only numbers."""
+        columns = [Column(str(title), cells) for title, *cells in zip(header, *rows, strict=True)]
+        return cls([column._replace(numeric=column.has_plain_numbers) for column in columns], caption=caption)
+
+    @classmethod
+    def from_facts(cls, facts: Mapping[str, object], caption: str = "") -> "Table":
+        """Build a table with no header, in which each row has a fact's name and its value."""
+        names = Column("", list(facts), numeric=False)
+        values = Column("", list(facts.values()), numeric=False)
+        return cls([names, values], caption=caption)
+
+    @property
+    def header(self) -> list[str]:
+        """The columns' headers."""
+        return [column.header for column in self.columns]
+
+    @property
+    def rows(self) -> list[list[object]]:
+        """The cells, row by row."""
+        return [list(row) for row in zip(*(column.cells for column in self.columns), strict=True)]
+
+    def with_notes(self, notes: Iterable[str]) -> "Table":
+        """Return the table with more notes."""
+        return replace(self, notes=[*self.notes, *notes])
+
+    def abridged(self, max_rows: int) -> "Table":
+        """Return at most so many rows. If there are more, the last one says how many are left out."""
+        count = len(self.rows)
+        if count <= max_rows:
+            return self
+        kept = max_rows - 1
+        last_row = [f"({count - kept} more)"] + [""] * (len(self.columns) - 1)
+        columns = [
+            column._replace(cells=[*column.cells[:kept], last])
+            for column, last in zip(self.columns, last_row, strict=True)
+        ]
+        return replace(self, columns=columns)
+
+
+def as_csv(table: Table) -> str:
+    """Return the header and the rows. A float that is not finite is an empty cell."""
+    rows = [table.header, *table.rows]
+    on_one_line = ([escaping.printable(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    return csv_text(on_one_line, ".12g")
+
+
+def as_markdown(table: Table) -> str:
+    """Return a pipe table, padded so that it can be read as plain text too."""
+    rows = zip(*map(_markdown_column, table.columns), strict=True)
+    grid = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    paragraphs = [escaping.markdown(table.caption), grid, *map(escaping.markdown, table.notes)]
+    return "\n\n".join(filter(None, paragraphs)) + "\n"
+
+
+def _markdown_column(column: Column) -> list[str]:
+    """Return the header, the rule and the cells."""
+    texts = [escaping.markdown(column.header)]
+    for cell in column.cells:
+        text = escaping.markdown(str(cell))
+        texts.append(f"**{text}**" if isinstance(cell, Bold) else text)
+    width = min(max(4, *map(len, texts)), _MAX_MARKDOWN_PADDING)
+    if column.numeric:
+        texts.insert(1, "-" * (width - 1) + ":")
+        return [text.rjust(width) for text in texts]
+    texts.insert(1, "-" * width)
+    return [text.ljust(width) for text in texts]
+
+
+def as_latex(table: Table) -> str:
+    r"""Return a tabular in the style of booktabs, to \input. The caption and the notes are comments above it."""
+    alignment = "".join("r" if column.numeric else "l" for column in table.columns)
+    lines = [f"% {escaping.latex(text)}" for text in (table.caption, *table.notes) if text]
+    lines += [*_FALLBACK_RULES, rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
+    lines.append(" & ".join(map(escaping.latex, table.header)) + r" \\")
+    rows = table.rows
+    group_starts = _group_starts(rows)
+    if 2 * len(group_starts) > len(rows):  # Rules between such small groups would only be clutter.
+        group_starts = {0}
+    for index, row in enumerate(rows):
+        if index in group_starts:
+            lines.append(r"\midrule")
+        lines.append(" & ".join(map(_latex_cell, row, table.columns)) + r" \\")
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _latex_cell(cell: object, column: Column) -> str:
+    text = escaping.latex(str(cell))
+    if column.numeric:
+        for pattern, replacement in _LATEX_IN_NUMBERS.items():
+            text = re.sub(pattern, replacement, text)
+    return rf"{{\boldmath\textbf{{{text}}}}}" if isinstance(cell, Bold) else text
+
+
+def as_html(table: Table) -> str:
+    """Return a table element, and a paragraph with any notes. The classes are those that the report's page styles."""
+    lines = ["<table>"]
+    if table.caption:
+        lines.append(f"<caption>{html.escape(table.caption)}</caption>")
+    has_header = any(table.header)
+    if has_header:
+        lines.append(f"<thead><tr>{''.join(map(_html_header, table.columns))}</tr></thead>")
+    lines.append("<tbody>")
+    rows = table.rows
+    group_starts = _group_starts(rows)
+    for index, row in enumerate(rows):
+        cells = list(map(_html_cell, row, table.columns))
+        if not has_header:
+            cells[0] = f"<th>{html.escape(str(row[0]))}</th>"
+        opening = '<tr class="group">' if has_header and index in group_starts else "<tr>"
+        lines.append(f"{opening}{''.join(cells)}</tr>")
+    lines += ["</tbody>", "</table>"]
+    if table.notes:
+        lines.append(f'<p class="notes">{"<br>".join(map(html.escape, table.notes))}</p>')
+    return "\n".join(lines)
+
+
+def _html_header(column: Column) -> str:
+    opening = '<th scope="col" class="number">' if column.numeric else '<th scope="col">'
+    return f"{opening}{html.escape(column.header)}</th>"
+
+
+def _html_cell(cell: object, column: Column) -> str:
+    text = html.escape(str(cell))
+    if isinstance(cell, Bold):
+        text = f"<b>{text}</b>"
+    if column.numeric:
+        return f'<td class="number">{text}</td>'
+    if len(str(cell)) > _MAX_UNWRAPPED_LENGTH:
+        return f'<td class="long">{text}</td>'
+    return f"<td>{text}</td>"
+
+
+def _group_starts(rows: list[list[object]]) -> set[int]:
+    """Return the indices of the rows whose first cell differs from the one above it."""
+    return {index for index, row in enumerate(rows) if index == 0 or row[0] != rows[index - 1][0]}
