@@ -30,16 +30,3 @@ def test_results_are_plotted_from_memory_as_from_their_folders(tmp_path):
         assert figure.axes[0].get_title() == "Recycling robot"
     with pytest.raises(decbench.InputError, match="takes a Result"):
         decbench.plot(results[0].policy)
-
-
-def test_a_policy_is_drawn_with_the_problems_names(tmp_path):
-    policy = decbench.Policy.from_function("tiger", lambda agent, heard: sum(heard), horizon=2)
-    drawing = policy.draw("tiger", horizon=2)
-    assert str(drawing).splitlines()[:3] == [
-        "Agent 0: 2 steps, starting in 0",
-        "step   node   action      observation   next node",
-        "0      0      listen      hear-left     -> 1",
-    ]
-    assert "hear-right" in drawing.save(tmp_path / "policy.dot")[0].read_text()
-    with pytest.raises(decbench.InputError, match="another problem"):
-        policy.draw("wireless")

@@ -8,13 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from decbench.evaluation.exact import value
-from decbench.policy.policy import Controller, Policy
-from decbench.report.controllers import AgentView, controller_table
-from decbench.report.graph import dot_text
-from decbench.report.unrolling import unrolled
-from tests.dense import random_model
-from tests.evaluation.test_reachable import sparse_policy
+import decbench
+from decbench import Controller, Policy
+from decbench.policy.drawing.dot import dot_text
+from decbench.policy.drawing.unrolling import unrolled
 from tests.report.folders import HOSTILE
 
 needs_graphviz = pytest.mark.skipif(not shutil.which("dot"), reason="Graphviz is not on the PATH")
@@ -127,17 +124,58 @@ def test_a_runs_folder_is_shown_step_by_step(cli, write, tmp_path):
 
 
 @given(st.integers(0, 999), st.integers(1, 6), st.sampled_from([0, 0.3, 1]))
-def test_an_unrolled_controller_has_the_same_value(seed, horizon, density):
-    model = random_model(seed, 3)
-    policy = sparse_policy(model, 4, seed, density)
-    layered = Policy([unrolled(agent, horizon, complete=True)[0] for agent in policy.agents])
-    assert value(model, layered, 1, horizon) == pytest.approx(value(model, policy, 1, horizon), abs=1e-9)
+def test_an_unrolled_controller_acts_as_the_controller_does(seed, horizon, density):
+    rng = np.random.default_rng(seed)
+
+    def rows(*shape):
+        weights = rng.random(shape)
+        weights[(weights < weights.max(axis=-1, keepdims=True)) & (rng.random(shape) >= density)] = 0
+        return weights / weights.sum(axis=-1, keepdims=True)
+
+    controller = Controller(rows(4), rows(4, 2), rows(4, 3, 4))
+    tree = unrolled(controller, None, False, horizon, complete=True)
+    tree_edges = tree.edges.toarray().reshape(len(tree.number), 3, -1)
+    nodes = controller.initial
+    tree_nodes = np.zeros(len(tree.number))
+    tree_nodes[tree.step == 0] = tree.entry.toarray()[0]
+    # Both give the same probability to any sequence of actions, given the observations.
+    for action, observation in rng.integers((2, 3), size=(horizon, 2)):
+        nodes = nodes * controller.action[:, action]
+        tree_nodes = tree_nodes * controller.action[tree.number, action]
+        assert tree_nodes.sum() == pytest.approx(nodes.sum(), abs=1e-9)
+        nodes = nodes @ controller.transition[:, observation]
+        tree_nodes = tree_nodes @ tree_edges[:, observation]
 
 
 def test_a_dense_controller_shows_what_is_left_out_and_few_arrows():
-    view = AgentView("0", Controller(np.full(100, 0.01), np.ones((100, 1)), np.full((100, 1, 100), 0.01)), ["a"], ["y"])
-    assert controller_table(view)[1][0][3].endswith("5 (0.01), others (0.94)")
-    assert dot_text([view], legible=True).count("->") <= 86
+    drawing = Policy([Controller(np.full(100, 0.01), np.ones((100, 1)), np.full((100, 1, 100), 0.01))]).draw()
+    assert str(drawing).splitlines()[2].endswith("5 (0.01), others (0.94)")
+    assert dot_text(drawing.graphs, legible=True).count("->") <= 86
+
+
+def test_a_policy_is_drawn_with_the_problems_names(tmp_path):
+    policy = Policy.from_function("tiger", lambda agent, heard: sum(heard), horizon=2)
+    drawing = policy.draw("tiger", horizon=2)
+    assert str(drawing).splitlines()[:3] == [
+        "Agent 0: 2 steps, starting in 0",
+        "step   node   action      observation   next node",
+        "0      0      listen      hear-left     -> 1",
+    ]
+    assert "hear-right" in drawing.save(tmp_path / "policy.dot")[0].read_text()
+    with pytest.raises(decbench.InputError, match="another problem"):
+        policy.draw("wireless")
+
+
+@pytest.mark.parametrize("name", ["policy.dot", "policy.svg"])
+def test_a_users_own_file_is_replaced_only_if_it_is_named(cli, write, tmp_path, name):
+    write(AGENT)
+    (tmp_path / name).write_text("digraph policy { mine }")
+    result = cli("show", "policy.json")
+    assert result.exit_code == 0 and name in result.stderr
+    assert (tmp_path / name).read_text() == "digraph policy { mine }"
+    assert cli("show", "policy.json", "--out", name).exit_code == 0
+    if shutil.which("dot"):
+        assert "Wrote policy.dot and policy.svg" in cli("show", "policy.json").stdout
 
 
 @needs_graphviz
