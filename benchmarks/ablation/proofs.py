@@ -6,8 +6,7 @@ import numpy as np
 
 from benchmarks.ablation import Row, Switch, tuned
 from decbench import DecPOMDP
-from decbench.algorithms.solve import scheduler
-from decbench.algorithms.solve.bounds import state_bounds
+from decbench.algorithms.solve import scheduler, state_bounds
 from decbench.algorithms.solve.branch_and_bound import dynamics
 from decbench.algorithms.solve.branch_and_bound.tuning import TUNING
 
@@ -63,7 +62,7 @@ SWITCHES = [
     Switch("slack", tuned(TUNING, slack=0), [TIGER, BOX, MARS, BIDDING]),
     Switch("exact search by reach", tuned(TUNING, exact_reach=10**9), [RECYCLING, BROADCAST, MARS, MARS_LONG]),
     Switch("stalled factor", tuned(TUNING, stalled_factor=1), [SWITCH]),
-    Switch("falling shares", tuned(scheduler.TUNING, least_share=1), [TIGER, MARS, SWITCH, MARS_LONG]),
+    Switch("falling shares", tuned(scheduler, MIN_SHARE=1), [TIGER, MARS, SWITCH, MARS_LONG]),
     Switch(
         "fast informed bound",
         lambda: mock.patch.object(state_bounds, "fast_informed_q", lambda *_: ()),

@@ -4,27 +4,25 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
 from decbench.algorithms.settings import Settings
-from decbench.algorithms.solve import branch_and_bound, point_based
+from decbench.algorithms.solve import branch_and_bound, local_search, point_based
 from decbench.algorithms.solve.blind_policies import offer_cheap_policies, uniformly_random
-from decbench.algorithms.solve.bounds.state_bounds import StateBounds
-from decbench.algorithms.solve.incumbent import Incumbent, is_better
+from decbench.algorithms.solve.incumbent import Incumbent
 from decbench.algorithms.solve.local_search.search import LocalSearch
-from decbench.algorithms.solve.local_search.tuning import LAYERED
-from decbench.algorithms.solve.method import Found, Goal, Job, Method, Solution
+from decbench.algorithms.solve.method import DEFAULT_MAX_NODES, Goal, Method
 from decbench.algorithms.solve.scheduler import Scheduler
+from decbench.algorithms.solve.state_bounds import StateBounds
 from decbench.algorithms.solver import Solver
 from decbench.algorithms.traits import Traits
+from decbench.evaluation.mdp import raised
 from decbench.model.decpomdp import DecPOMDP
 from decbench.policy.policy import Policy
 from decbench.util import limits, parameters
-from decbench.util.errors import LimitError
-from decbench.util.progress import StoppedError
+from decbench.util.budget import Budget, StoppedError
 
 # The families of methods that start from the state bounds, with their shares of the memory limit.
 FAMILIES: dict[Callable[[Goal, StateBounds, int], list[Method]], float] = {
@@ -32,6 +30,14 @@ FAMILIES: dict[Callable[[Goal, StateBounds, int], list[Method]], float] = {
     point_based.methods: 0.2,
 }
 _STATE_BOUNDS_MEMORY = 0.1
+
+
+def _other_searches(goal: Goal) -> list[Method]:  # OBSOLETE: use local_search.methods.
+    if hasattr(local_search, "methods"):
+        return local_search.methods(goal)
+    from decbench.algorithms.solve.local_search.stochastic import StochasticSearch
+
+    return [StochasticSearch(goal)] if goal.max_nodes <= 12 else []
 
 
 class Solve(Solver):
@@ -47,16 +53,20 @@ class Solve(Solver):
 
     def __init__(self, model: DecPOMDP, policy: Policy, settings: Settings) -> None:
         super().__init__(model, policy, settings)
-        settings, most_nodes = self.settings, self.parameters.max_nodes or Goal.most_nodes
-        # The scale is 0 until the state bounds tell it, so that no gap is too wide for the problem's values.
         self._goal = Goal(
-            self.model, self.gamma, settings.horizon, self.stop_flag, self.parameters.gap, settings.seed, most_nodes, 0
+            self.model,
+            self.gamma,
+            self.settings.horizon,
+            Budget(flag=self.stop_flag),
+            self.parameters.gap,
+            self.settings.seed,
+            self.parameters.max_nodes or DEFAULT_MAX_NODES,
+            scale=0.0,  # until the state bounds tell it, so that no gap is too wide for the problem's values
         )
-        self._given = self.policy if settings.init else None
-        if not self._given or max(self.policy.nodes) > most_nodes:
+        self._given = self.policy if self.settings.init else None
+        if not self._given or max(self.policy.nodes) > self._goal.max_nodes:
             self.policy = uniformly_random(self.model)  # the result if the time runs out within `setup`
-        highest = self._goal.steps * float(self.model.R.max())
-        self.details = {"upper_bound": highest + 1e-14 * abs(highest)}
+        self.details = {"upper_bound": raised(self._goal.steps * float(self.model.R.max()), 1e-14)}
         self._scheduler: Scheduler | None = None
 
     @property
@@ -65,27 +75,29 @@ class Solve(Solver):
         return self._scheduler.seconds if self._scheduler else 0.0
 
     def setup(self) -> None:
-        goal, settings = self._goal, self.settings
+        goal = self._goal
+        settings = self.settings
         # Threads within one product would compete with the jobs, and change its rounding.
-        threadpool_limits(1, user_api="blas")  # the runner restores the count
-        given = self.policy is self._given
-        self._incumbent = Incumbent(goal, self.policy, self.true_value(self.policy) if given else -math.inf)
+        threadpool_limits(1, user_api="blas")  # The runner restores the count.
+
+        starts_from_given = self.policy is self._given
+        self._incumbent = Incumbent(goal, self.policy, self.true_value(self.policy) if starts_from_given else -math.inf)
         self._incumbent.offer_bound(self, self.details["upper_bound"])
         # The trace of a run from a given policy begins with that policy.
-        if not given or settings.iterations == 0:
-            offer_cheap_policies(goal, self._incumbent)
-        repeatable = settings.iterations is not None
-        self._restarts_left = math.inf if settings.iterations is None else settings.iterations
-        self._search = LocalSearch(goal, self._given, 1 if repeatable else settings.threads)
-        self._state_bounds = StateBounds(goal, int(_STATE_BOUNDS_MEMORY * limits.MEMORY.value))
-        self._scheduler = Scheduler(self._search, self._plan, self._take, settings.threads, repeatable)
-        self._scheduler.add(self._state_bounds)
-        if goal.most_nodes <= LAYERED.few_nodes:
-            from decbench.algorithms.solve.local_search.stochastic import StochasticSearch  # slow to import
+        if not starts_from_given or settings.iterations == 0:
+            with suppress(StoppedError):
+                offer_cheap_policies(goal, self._incumbent)
 
-            self._scheduler.add(StochasticSearch(goal))
+        repeatable = settings.iterations is not None
+        self._local_search = LocalSearch(goal, self._given, 1 if repeatable else settings.threads)
+        self._state_bounds = StateBounds(goal, int(_STATE_BOUNDS_MEMORY * limits.MEMORY.value))
+        self._scheduler = Scheduler(self._incumbent, self._local_search, settings.threads, repeatable)
+        for method in (self._state_bounds, *_other_searches(goal)):
+            self._scheduler.add(method)
+        # One sweep gives even a run without attempts a useful bound.
         self._state_bounds.advance(0, self._incumbent.best)
-        self._take(self._state_bounds, None)
+        self._incumbent.offer_bound(self._state_bounds, self._state_bounds.bound)
+        self._report()
 
     def step(self) -> None:
         assert self._scheduler
@@ -93,62 +105,31 @@ class Solve(Solver):
             if not self._incumbent.best.graphs:
                 offer_cheap_policies(self._goal, self._incumbent)
                 self._report()
-            while not self.converged and not self.stopping and self._scheduler.run_one() is not self._search:
-                pass
+            while not self.converged and not self.stopping:
+                method = self._scheduler.run_one()
+                if method is self._state_bounds and self._state_bounds.is_complete:
+                    self._add_families(self._scheduler)
+                self._report()
+                if method is self._local_search:
+                    break
 
     def close(self) -> None:
-        self.stop_flag[0] = 1
+        self._goal.budget.stop()
         if self._scheduler:
             self._scheduler.close()
             if not self.converged and self.parameters.gap is None:
                 J = self._incumbent.J
                 self._state_bounds.explain_gap(J, self._incumbent.goal.tolerance(J))
 
-    def _plan(self, method: Method, seconds: float) -> Job | None:
-        if method is self._search:
-            if not self._restarts_left:
-                return None
-            self._restarts_left -= 1
-        job = method.plan(seconds, self._incumbent.best)
-        return job._replace(run=partial(self._valued, method, job.run))
-
-    def _valued(self, method: Method, job: Callable[[], Found]) -> Found:
-        """What the job finds, with its value. A method that exceeds a limit has finished."""
-        try:
-            found = job()
-            return self._goal.solution(found) if isinstance(found, list) else found
-        except (LimitError, MemoryError, StoppedError):
-            method.priority = 0
-            return None
-
-    def _take(self, method: Method, found: Found) -> float:
-        """Take a method's policy and bound. Returns the part of the gap that they close."""
-        incumbent, before = self._incumbent, self._incumbent.best
-        gap = incumbent.bound - incumbent.J
-        incumbent.offer_bound(method, method.bound)
-        if isinstance(found, Policy):
-            incumbent.offer_policy(found, self._goal.explorer.value(found, self.gamma, self._goal.horizon))
-        elif isinstance(found, Solution):
-            incumbent.offer_solution(found)
-        if method in incumbent.refuted:
-            method.priority = 0
-        elif method is self._state_bounds and not method.priority and not self.stopping:
-            self._add_families()
-        self._report()
-        from_elsewhere = method is not self._search and not self.converged
-        if isinstance(found, Solution) and from_elsewhere and is_better(found.J, before.J):
-            self._search.adopt(found)
-        return 1 - (incumbent.bound - incumbent.J) / gap if 0 < gap < math.inf else 0.0
-
-    def _add_families(self) -> None:
-        assert self._scheduler
-        self._incumbent.goal = goal = replace(self._goal, scale=self._state_bounds.scale)
+    def _add_families(self, scheduler: Scheduler) -> None:
+        goal = replace(self._goal, scale=self._state_bounds.scale)
+        self._incumbent.goal = goal
         for family, share in FAMILIES.items():
             for method in family(goal, self._state_bounds, int(share * limits.MEMORY.value)):
-                self._scheduler.add(method)
+                scheduler.add(method)
 
     def _report(self) -> None:
         incumbent = self._incumbent
-        self.true_value(incumbent.policy, known=incumbent.J)
-        self.policy, self.converged = incumbent.policy, incumbent.is_optimal
-        self.details = {"upper_bound": incumbent.bound, "gap": incumbent.bound - incumbent.J}
+        self.policy = incumbent.policy
+        self.converged = incumbent.is_optimal
+        self.details = {"upper_bound": incumbent.bound, "gap": incumbent.gap}

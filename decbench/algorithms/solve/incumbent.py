@@ -7,16 +7,19 @@ from collections.abc import Hashable, Iterable
 from decbench.algorithms.solve.graphs import Graph, as_policy, largest
 from decbench.algorithms.solve.method import Best, Goal, Solution
 from decbench.policy.policy import Policy
+from decbench.util.bounds import is_refuted
 
-# Values and bounds that agree to this share of their size differ only by rounding.
-_ROUNDING = 1e-10
+# A smaller relative gain in J is no improvement.
+_MIN_GAIN = 1e-10
+# A policy with fewer nodes replaces one whose J is higher by at most this fraction.
+_MAX_LOSS = 1e-13
 
 log = logging.getLogger("decbench")
 
 
 def is_better(J: float, other: float) -> bool:
     """Whether J is higher by more than rounding."""
-    return other == -math.inf or other + _ROUNDING * abs(other) < J
+    return other == -math.inf or other + _MIN_GAIN * abs(other) < J
 
 
 def is_new(J: float, others: Iterable[float]) -> bool:
@@ -34,17 +37,24 @@ class Incumbent:
     """
 
     def __init__(self, goal: Goal, policy: Policy, J: float = -math.inf) -> None:
-        self.goal, self.policy, self.J = goal, policy, J
+        self.goal = goal
+        self.policy = policy
+        self.J = J
         self.refuted: set[Hashable] = set()
+        self._bounds: dict[Hashable, float] = {}
+        # The best deterministic policy, which may be worse than `policy`.
         self._graphs: list[Graph] = []
         self._graphs_J = -math.inf
-        # Of all policies, also those with too many nodes to be returned.
+        # The highest value of all policies, also those with too many nodes to be returned.
         self._highest_J = J
-        self._bounds: dict[Hashable, float] = {}
 
     @property
     def bound(self) -> float:
         return max(min(self._bounds.values(), default=math.inf), self._highest_J)
+
+    @property
+    def gap(self) -> float:
+        return self.bound - self.J
 
     @property
     def best(self) -> Best:
@@ -52,39 +62,46 @@ class Incumbent:
 
     @property
     def is_optimal(self) -> bool:
-        return self.J > -math.inf and self.bound - self.J <= self.goal.tolerance(self.J)
+        return self.J > -math.inf and self.gap <= self.goal.tolerance(self.J)
 
     def offer_solution(self, solution: Solution) -> None:
         """Keep it for a higher value, or for the same value with fewer nodes."""
-        J, graphs = solution.J, solution.graphs
+        J = solution.J
+        graphs = solution.graphs
         self._check_bounds(J)
-        if largest(graphs) > self.goal.most_nodes:
+        if largest(graphs) > self.goal.max_nodes:
             return
         if self._graphs_J < J:
-            self._graphs, self._graphs_J = graphs, J
-        smaller = self.J - 1e-13 * abs(self.J) <= J and sum(graph.nodes for graph in graphs) < sum(self.policy.nodes)
+            self._graphs = graphs
+            self._graphs_J = J
+        is_as_good = self.J - _MAX_LOSS * abs(self.J) <= J
+        is_smaller = sum(graph.nodes for graph in graphs) < sum(self.policy.nodes)
         closes_gap = self.J < J and self.bound - J <= self.goal.tolerance(J)
-        if smaller or closes_gap or is_better(J, self.J):
-            self.policy, self.J = as_policy(graphs, self.goal.model.actions), J
+        if is_better(J, self.J) or (is_as_good and is_smaller) or closes_gap:
+            self.policy = as_policy(graphs, self.goal.model.actions)
+            self.J = J
 
     def offer_policy(self, policy: Policy, J: float) -> None:
+        """Keep a stochastic policy for a higher value."""
         self._check_bounds(J)
         if is_better(J, self.J):
-            self.policy, self.J = policy, J
+            self.policy = policy
+            self.J = J
 
     def offer_bound(self, source: Hashable, bound: float) -> None:
+        """Replace the source's bound."""
         if source not in self.refuted:
             self._bounds[source] = bound
             self._check_bounds(self.J)
 
     def _check_bounds(self, J: float) -> None:
-        """The last line of defence: withdraw every bound that lies below the value of a policy, or is not a number."""
-        self._highest_J = highest = max(self._highest_J, J)
+        """Withdraw every bound that lies below the value of a policy, or is not a number."""
+        self._highest_J = max(self._highest_J, J)
         for source, bound in list(self._bounds.items()):
-            if not bound >= highest - _ROUNDING * abs(highest):
+            if is_refuted(bound, self._highest_J, self.goal.scale):
                 log.warning(
                     f"The upper bound {bound:.10g} from {type(source).__name__} lies below a policy's value, "
-                    f"{highest:.10g}, so that method's bounds are withdrawn. Please report this model."
+                    f"{self._highest_J:.10g}, so that method's bounds are withdrawn. Please report this model."
                 )
                 self.refuted.add(source)
                 del self._bounds[source]

@@ -1,24 +1,26 @@
 """The interface of the methods among which `decbench solve` shares its time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from decbench.algorithms.settings import RELATIVE_GAP
-from decbench.algorithms.solve.graphs import Graph, as_policy, chain_of, reduced
-from decbench.evaluation.reachable import Explorer
+from decbench.algorithms.solve.analysis import ModelAnalysis
+from decbench.algorithms.solve.graphs import Graph, reduced
+from decbench.evaluation.evaluator import Evaluator
 from decbench.model.decpomdp import DecPOMDP
+from decbench.model.objective import Objective
 from decbench.policy.policy import Policy
 from decbench.util import limits
-from decbench.util.progress import until
+from decbench.util.bounds import gap_tolerance
+from decbench.util.budget import Budget
 
-# A value is computed again, with care, if it is below this part of what rewards of both signs could add up to, or below
-# this part of the smallest reward.
-_CANCELLED, _TINY = 1e-3, 1e-6
+DEFAULT_MAX_NODES = 200_000
+# The share of the memory limit for the chain of a policy that is being evaluated.
+_EVALUATION_MEMORY = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,58 +33,83 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """What is being solved.
+    """What all methods of a run share: a plain objective on tensors, the budget and the user's options.
 
-    Another thread sets `stop[0]` when the run has to end. `scale` is the size of the problem's values, up to 1. The
-    default gap is relative to it where |J| is smaller.
+    Attributes
+    ----------
+    gap : float or None
+        The gap within which a policy counts as optimal, if the user gave one.
+    scale : float
+        The size of the problem's values, for the default gap where J is near 0.
     """
 
     model: DecPOMDP
     gamma: float
     horizon: int | None
-    stop: np.ndarray
+    budget: Budget
     gap: float | None = None
     seed: int = 0
-    most_nodes: int = 200_000
+    max_nodes: int = DEFAULT_MAX_NODES
     scale: float = 1.0
+    # As a field, it is shared with the goals that `dataclasses.replace` makes from this one.
+    analysis: ModelAnalysis = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.analysis is None or self.analysis.model is not self.model:
+            object.__setattr__(self, "analysis", ModelAnalysis(self.model))
+        if isinstance(self.budget, np.ndarray):  # OBSOLETE: pass a Budget.
+            object.__setattr__(self, "budget", Budget(flag=self.budget))
+
+    @property
+    def objective(self) -> Objective:
+        return Objective(self.model, self.gamma, self.horizon)
 
     @property
     def steps(self) -> float:
-        """The sum of the discounts: the value of a reward of 1 in every step."""
+        """The sum of the discounts, which is the value of a reward of 1 in every step."""
+        horizon = self.horizon or math.inf
         if self.gamma == 1:
-            return float(self.horizon or math.inf)
-        return -math.expm1((self.horizon or math.inf) * math.log(self.gamma)) / (1 - self.gamma)
+            return float(horizon)
+        return -math.expm1(horizon * math.log(self.gamma)) / (1 - self.gamma)
 
     @cached_property
-    def explorer(self) -> Explorer:
-        """It raises a StoppedError when the run ends, and a LimitError past a quarter of the memory limit."""
-        return Explorer(self.model, until(self.stop), limits.MEMORY.value / 4)
-
-    def value(self, graphs: list[Graph]) -> float:
-        """A quick value, for comparing policies. Unlike that of `solution`, it is not safe from cancellation."""
-        return chain_of(graphs, self.explorer).value(self.gamma, self.horizon, until(self.stop))
+    def evaluator(self) -> Evaluator:
+        """It raises a StoppedError when the run ends, and a LimitError for a policy whose chain is too large."""
+        return Evaluator(self.objective, self.budget, max_bytes=_EVALUATION_MEMORY * limits.MEMORY.value)
 
     def solution(self, graphs: list[Graph]) -> Solution:
-        """The policy with its value, without unreachable or equivalent nodes."""
-        chain = chain_of(graphs, self.explorer)
-        J, graphs = chain.value(self.gamma, self.horizon, until(self.stop)), list(map(reduced, graphs, chain.used))
-        return Solution(self.checked(J, chain.reward, partial(as_policy, graphs, self.model.actions)), graphs)
-
-    def checked(self, J: float, rewards: np.ndarray, policy: Callable[[], Policy]) -> float:
-        """The exact value of a policy that can earn these rewards. That is J, unless rounding may have spoiled it."""
-        lowest, highest, sizes = rewards.min(), rewards.max(), np.abs(rewards[rewards != 0])
-        cancelled = lowest < 0 < highest and abs(J) < _CANCELLED * max(-lowest, highest) * self.steps
-        if cancelled or (len(sizes) and abs(J) < _TINY * sizes.min()):
-            return self.explorer.value(policy(), self.gamma, self.horizon)
-        return J
+        """The policy with its exact value, and without unreachable or equivalent nodes."""
+        J, chain = self.evaluator.value_and_chain(graphs)
+        return Solution(J, [reduced(graph, used) for graph, used in zip(graphs, chain.used, strict=True)])
 
     def tolerance(self, J: float) -> float:
         """The gap within which a policy of value J counts as optimal."""
-        return RELATIVE_GAP * max(self.scale, abs(J)) if self.gap is None else self.gap
+        return gap_tolerance(J, self.scale) if self.gap is None else self.gap
+
+    # OBSOLETE from here: use budget.flag, max_nodes and evaluator.
+    @property
+    def stop(self) -> np.ndarray:
+        return self.budget.flag
+
+    @property
+    def most_nodes(self) -> int:
+        return self.max_nodes
+
+    @cached_property
+    def explorer(self):  # type: ignore[no-untyped-def]  # noqa: ANN201
+        from decbench.evaluation.reachable import Explorer
+
+        return Explorer(self.model, self.budget.check, limits.MEMORY.value / 4)
+
+    def value(self, graphs: list[Graph]) -> float:
+        return self.evaluator.quick_value(graphs)
+
+    def checked(self, J: float, rewards: np.ndarray, policy: Callable[[], Policy]) -> float:
+        return self.evaluator.value(policy())
 
 
 class Best(NamedTuple):
-    """The best deterministic policy, its value and the tightest upper bound, at the start of a time slice."""
+    """The best deterministic policy, its value and the tightest upper bound, at the start of a job."""
 
     J: float
     graphs: list[Graph]
@@ -93,47 +120,104 @@ Found = Solution | list[Graph] | Policy | None
 
 
 class Job(NamedTuple):
-    """One time slice. Any thread may `run` it, and the solver's thread then passes the result to `record`."""
+    """One restart or time slice. Any thread may `run` it, and the solver's thread then passes the result to `record`.
+
+    `work` is a restart's estimated seconds. A time slice adds its seconds to the method's `work` instead.
+    """
 
     run: Callable[[], Found]
     record: Callable[[Found], None] = lambda found: None
-    work: float = 0.0  # the estimated seconds, if `run` does not add them to the method's `work`
+    work: float = 0.0
 
 
 class Method:
-    """Finds better policies, or lowers the upper bound, or both. A subclass implements `advance`.
+    """Finds better policies, or lowers the upper bound, or both.
+
+    The local search implements `plan` and `adopt`. Any other method is a `Stepwise`.
 
     Attributes
     ----------
     bound : float
         An upper bound on the value of all policies, which is true at every moment.
     priority : float
-        The method's time share while it makes progress, where that of the local search is 1. It is 0 once the method
-        has finished.
+        The method's time share while it makes progress, where that of the local search is 1. The method may change
+        it, and sets it to 0 once it has finished.
     work : float
         The seconds used so far, estimated from sizes and never read from a clock, so that a seed repeats.
     delay : float
-        The seconds of local search before the first time slice. A negative delay is a head start. A run that ends
+        The seconds of local search before its first time slice. A negative delay is a head start. A run that ends
         sooner never compiles the method's kernels.
     patience : float
         Its time share takes at least this many seconds without progress to halve.
     workspace : object
-        Methods with the same workspace never run at the same time.
+        Time slices with the same workspace never run at the same time.
     """
 
-    delay, patience = 0.0, 1.0
+    delay = 0.0
+    patience = 1.0
 
     def __init__(self, goal: Goal, priority: float = 1.0, workspace: object = None) -> None:
-        self.goal, self.priority, self.workspace = goal, priority, workspace or object()
-        self.bound, self.work = math.inf, 0.0
+        self.goal = goal
+        self.priority = priority
+        self.workspace = workspace or object()
+        self.bound = math.inf
+        self.work = 0.0
 
-    def advance(self, seconds: float, best: Best) -> Found:
-        """Add about `seconds` to `work`, in any thread. Return a policy that may be better than `best`, if any."""
-        raise NotImplementedError
+    @property
+    def finished(self) -> bool:
+        return self.priority == 0
 
     def plan(self, seconds: float, best: Best) -> Job:
-        """The job for the next time slice. Unlike the job, this is called in the solver's thread."""
-        return Job(partial(self.advance, seconds, best))
+        """The next job. Unlike the job, this is called in the solver's thread. A time slice takes about `seconds`."""
+        return Job(partial(self.advance, seconds, best))  # type: ignore[attr-defined]  # OBSOLETE: use Stepwise.
+
+    def adopt(self, solution: Solution) -> None:
+        """Take in a new best policy from another method, to improve it. This is called in the solver's thread."""
 
     def close(self) -> None:
         """Release memory. No job is running."""
+
+
+class Stepwise(Method):
+    """A method that is written as a generator, so that it can pause anywhere.
+
+    A subclass implements `steps`, which reads `best` and sets `bound`, `priority` and `found`.
+
+    Attributes
+    ----------
+    best : Best
+        The incumbent at the start of the present time slice.
+    found : list of Graph, Policy or None
+        A policy to offer. It ends the time slice, unless that is infinite.
+    """
+
+    best = Best(-math.inf, [])
+    found: Found = None
+    _running: Iterator[float] | None = None
+
+    def steps(self) -> Iterator[float]:
+        """Do the work in short steps, and yield the estimated seconds of each. The method has finished when it ends."""
+        raise NotImplementedError
+
+    def plan(self, seconds: float, best: Best) -> Job:
+        return Job(partial(self.advance, seconds, best))
+
+    def advance(self, seconds: float, best: Best) -> Found:
+        """Work for about `seconds`. It takes at least one step, unless the run has been stopped."""
+        self.best = best
+        self.found = None
+        self._running = self._running or self.steps()
+        until = self.work + seconds
+        while not self.finished and not self.goal.budget.stopped:
+            spent = next(self._running, None)
+            if spent is None:
+                self.priority = 0
+                break
+            self.work += spent
+            if self.work >= until or (self.found and until < math.inf):
+                break
+        return self.found
+
+    def close(self) -> None:
+        """The generator refers back to this object, so its memory would otherwise wait for the garbage collector."""
+        self._running = None

@@ -1,8 +1,8 @@
-"""Shares the time, and the cores, among the methods.
+"""Shares the time, and the cores, among the methods of `solve`.
 
-The rule: each second of local search earns every other method its time share in seconds, and a method runs whenever it
-has earned time. The share is the method's priority while it makes progress, which is to close a twentieth of the gap.
-Without progress the share falls. It is half once the method has stalled for as long as it had worked before.
+Each second of local search earns every other method its time share in seconds, and a method runs whenever it has earned
+time. The share is the method's priority while it makes progress. Without progress the share falls: it is half once the
+method has stalled for as long as it had worked before.
 """
 
 import math
@@ -10,137 +10,186 @@ import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
-from decbench.algorithms.solve.method import Found, Job, Method
+from decbench.algorithms.solve.incumbent import Incumbent, is_better
+from decbench.algorithms.solve.method import Found, Job, Method, Solution
+from decbench.policy.policy import Policy
+from decbench.util.budget import StoppedError
 from decbench.util.clock import compile_seconds
+from decbench.util.errors import LimitError
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """The scheduler's constants."""
-
-    progress: float = 0.05  # the part of the gap that a method has to close to count as making progress
-    least_share: float = 0.04  # of the method's priority
-    slice_share: float = 0.25  # a time slice is this part of the method's time so far,
-    slice_seconds: tuple[float, float] = (0.01, 0.3)  # within these limits
-    planned_ahead: int = 8  # restarts in a repeatable run, whatever the cores, so that all give the same result
-
-
-TUNING = Tuning()
-
-
-@dataclass(eq=False)
-class _Running:
-    method: Method
-    job: Job
-    work_before: float
-    future: Future[tuple[Found, float]] | None
+# To make progress, a method has to close this part of the gap.
+PROGRESS = 0.05
+# A share never falls below this part of the priority.
+MIN_SHARE = 0.04
+# A time slice is this part of the method's time so far, within these limits in seconds.
+SLICE_SHARE = 0.25
+MIN_SLICE = 0.01
+MAX_SLICE = 0.3
+# A repeatable run plans this many restarts ahead whatever the cores, so that the cores do not change its result.
+PLANNED_AHEAD = 8
 
 
 @dataclass
 class _Account:
+    """The seconds that a method has earned and used, and the part of the gap that it has closed since its progress."""
+
     credit: float
-    least_patience: float
     used: float = 0.0
     used_at_progress: float = 0.0
-    closed: float = 0.0  # the part of the gap, since the last progress
+    closed: float = 0.0
 
-    @property
-    def stall_factor(self) -> float:
-        patience = max(self.used_at_progress, self.least_patience)
-        return max(patience / (patience + self.used - self.used_at_progress), TUNING.least_share)
+    def share(self, method: Method) -> float:
+        patience = max(self.used_at_progress, method.patience)
+        stalled = self.used - self.used_at_progress
+        return method.priority * max(1 / (1 + stalled / patience), MIN_SHARE)
 
     def charge(self, seconds: float, closed: float) -> None:
-        self.credit, self.used, self.closed = self.credit - seconds, self.used + seconds, self.closed + closed
-        if self.closed >= TUNING.progress:
-            self.used_at_progress, self.closed = self.used, 0.0
+        self.credit -= seconds
+        self.used += seconds
+        self.closed += closed
+        if self.closed >= PROGRESS:
+            self.used_at_progress = self.used
+            self.closed = 0.0
+
+
+@dataclass(eq=False)
+class _Started:
+    """A job that is running in the pool. Without a pool, it runs when its result is asked for."""
+
+    method: Method
+    job: Job
+    work_before: float
+    result: Callable[[], tuple[Found, float]]
+    future: Future[tuple[Found, float]] | None
 
 
 class Scheduler:
-    """Runs the jobs that `plan(method, seconds)` gives, which is None if the method has no more.
+    """Runs the methods' jobs on `cores` threads, and gives their results to the incumbent.
 
-    `take(method, found)` gets each result in the solver's thread, and returns the part of the gap that it closes.
-    `lead` is the local search, which takes all the time and cores that the other methods leave. In a repeatable run the
-    seconds are the methods' estimates and the jobs finish in a fixed order. Otherwise the seconds are measured.
+    The restarts of `local_search` take all the time and cores that the other methods leave. In a repeatable run the
+    seconds are the methods' estimates, and the jobs finish in a fixed order. Otherwise the seconds are measured.
+
+    Attributes
+    ----------
+    seconds : float
+        The seconds of all finished jobs.
     """
 
-    def __init__(
-        self,
-        lead: Method,
-        plan: Callable[[Method, float], Job | None],
-        take: Callable[[Method, Found], float],
-        cores: int,
-        repeatable: bool,
-    ) -> None:
-        self._lead, self._plan, self._take, self._cores, self._repeatable = lead, plan, take, cores, repeatable
-        self._accounts: dict[Method, _Account] = {}
-        self._jobs: list[_Running] = []
+    def __init__(self, incumbent: Incumbent, local_search: Method, cores: int, repeatable: bool) -> None:
         self.seconds = 0.0
+        self._incumbent = incumbent
+        self._local_search = local_search
+        self._cores = cores
+        self._repeatable = repeatable
         self._pool = ThreadPoolExecutor(cores, "decbench-search") if cores > 1 else None
+        self._accounts: dict[Method, _Account] = {}
+        self._started: list[_Started] = []
 
     def add(self, method: Method) -> None:
-        self._accounts[method] = _Account(method.priority * (TUNING.slice_seconds[0] - method.delay), method.patience)
+        """Let a method earn time from here on."""
+        self._accounts[method] = _Account(credit=method.priority * (MIN_SLICE - method.delay))
 
     def run_one(self) -> Method:
         """Start as many jobs as there is room for, and finish one. Returns its method."""
         self._start_jobs()
-        running = next((job for job in self._jobs if job.method is not self._lead), self._jobs[0])
-        if self._pool and not self._repeatable:
-            done, _ = wait([job.future for job in self._jobs if job.future], return_when=FIRST_COMPLETED)
-            running = next(job for job in self._jobs if job.future in done)
-        self._jobs.remove(running)
-        method, job = running.method, running.job
-        found, seconds = running.future.result() if running.future else _timed(job.run)
-        job.record(found)
-        closed, taking = _timed(lambda: self._take(method, found))
-        if method is self._lead:
-            seconds = job.work if self._repeatable else seconds + taking
+        started = self._next_to_finish()
+        self._started.remove(started)
+        method = started.method
+
+        found, seconds = started.result()
+        began = _thread_seconds()
+        started.job.record(found)
+        closed = self._take(method, found)
+        seconds += max(_thread_seconds() - began, 0.0)
+
+        if method is self._local_search:
+            if self._repeatable:
+                seconds = started.job.work
             self._earn(seconds)
         else:
-            seconds = method.work - running.work_before if self._repeatable else seconds + taking
-            self._accounts[method].charge(max(seconds, TUNING.slice_seconds[0] / 10), closed)
+            if self._repeatable:
+                seconds = method.work - started.work_before
+            self._accounts[method].charge(max(seconds, MIN_SLICE / 10), closed)
         self.seconds += seconds
         return method
 
     def close(self) -> None:
-        """Wait for the running jobs, which end soon after the stop flag is set, and release the methods' memory."""
+        """Wait for the running jobs, which end soon after the budget is stopped, and release the methods' memory."""
         if self._pool:
             self._pool.shutdown(cancel_futures=True)
-        for method in self._accounts:
+        self._started.clear()
+        for method in (self._local_search, *self._accounts):
             method.close()
 
     def _start_jobs(self) -> None:
         for method, account in sorted(self._accounts.items(), key=lambda item: -item[1].credit):
-            due = account.credit > 0 and method.priority and not self._is_busy(method)
-            if due and (self._repeatable or self._has_room()):
-                shortest, longest = TUNING.slice_seconds
-                self._start(method, min(max(TUNING.slice_share * method.work, shortest), longest))
-        while self._has_room() and self._start(self._lead, math.inf):
-            pass
-
-    def _start(self, method: Method, seconds: float) -> bool:
-        work = method.work
-        if job := self._plan(method, seconds):
-            self._jobs.append(_Running(method, job, work, self._pool.submit(_timed, job.run) if self._pool else None))
-        return job is not None
-
-    def _earn(self, seconds: float) -> None:
-        for method, account in self._accounts.items():
-            # A method that has a core to itself can use no more.
-            if not (self._is_busy(method) and account.credit > 10 * TUNING.slice_seconds[1]):
-                account.credit += method.priority * account.stall_factor * seconds
-
-    def _is_busy(self, method: Method) -> bool:
-        return any(job.method.workspace is method.workspace for job in self._jobs)
+            is_due = account.credit > 0 and not method.finished and not self._is_busy(method)
+            if is_due and (self._repeatable or self._has_room()):
+                self._start(method, min(max(SLICE_SHARE * method.work, MIN_SLICE), MAX_SLICE))
+        while self._has_room():
+            self._start(self._local_search, math.inf)
 
     def _has_room(self) -> bool:
         if self._repeatable:
-            return sum(job.method is self._lead for job in self._jobs) < TUNING.planned_ahead
-        return len(self._jobs) < self._cores
+            return sum(started.method is self._local_search for started in self._started) < PLANNED_AHEAD
+        return len(self._started) < self._cores
+
+    def _is_busy(self, method: Method) -> bool:
+        return any(started.method.workspace is method.workspace for started in self._started)
+
+    def _start(self, method: Method, seconds: float) -> None:
+        work_before = method.work
+        job = method.plan(seconds, self._incumbent.best)
+        run = partial(self._run, method, job)
+        future = self._pool.submit(run) if self._pool else None
+        self._started.append(_Started(method, job, work_before, future.result if future else run, future))
+
+    def _next_to_finish(self) -> _Started:
+        if self._pool and not self._repeatable:
+            done, _ = wait([started.future for started in self._started if started.future], None, FIRST_COMPLETED)
+            return next(started for started in self._started if started.future in done)
+        time_slices = [started for started in self._started if started.method is not self._local_search]
+        return (time_slices or self._started)[0]
+
+    def _run(self, method: Method, job: Job) -> tuple[Found, float]:
+        """Run a job in any thread. Returns what it finds, with graphs evaluated, and its measured seconds."""
+        began = _thread_seconds()
+        try:
+            found = job.run()
+            if isinstance(found, list):
+                found = self._incumbent.goal.solution(found)
+        except (LimitError, MemoryError, StoppedError):
+            found = None
+            # The next restart may well fit, but a time slice would only fail again.
+            if method is not self._local_search:
+                method.priority = 0
+        return found, max(_thread_seconds() - began, 0.0)
+
+    def _take(self, method: Method, found: Found) -> float:
+        """Give a method's policy and bound to the incumbent, and return the part of the gap that they close."""
+        incumbent = self._incumbent
+        J_before = incumbent.best.J
+        gap_before = incumbent.gap
+        incumbent.offer_bound(method, method.bound)
+        if isinstance(found, Policy):
+            incumbent.offer_policy(found, incumbent.goal.evaluator.value(found))
+        elif isinstance(found, Solution):
+            incumbent.offer_solution(found)
+            if method is not self._local_search and is_better(found.J, J_before) and not incumbent.is_optimal:
+                self._local_search.adopt(found)
+        if method in incumbent.refuted:
+            method.priority = 0
+        return 1 - incumbent.gap / gap_before if 0 < gap_before < math.inf else 0.0
+
+    def _earn(self, seconds: float) -> None:
+        for method, account in self._accounts.items():
+            # A method that has a core to itself could never spend more.
+            if account.credit < 10 * MAX_SLICE or not self._is_busy(method):
+                account.credit += seconds * account.share(method)
 
 
-def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    """The result, and this thread's seconds without compilation."""
-    began = time.thread_time() - compile_seconds()
-    return call(), max(time.thread_time() - compile_seconds() - began, 0.0)
+def _thread_seconds() -> float:
+    """This thread's CPU time, without compilation."""
+    return time.thread_time() - compile_seconds()

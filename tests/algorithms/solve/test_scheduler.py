@@ -6,60 +6,73 @@ import pytest
 import decbench
 from decbench.algorithms.solve import driver
 from decbench.algorithms.solve.graphs import Graph
-from decbench.algorithms.solve.method import Best, Job, Method
-from decbench.algorithms.solve.scheduler import TUNING, Scheduler
+from decbench.algorithms.solve.incumbent import Incumbent
+from decbench.algorithms.solve.method import Goal, Job, Method, Stepwise
+from decbench.algorithms.solve.scheduler import MAX_SLICE, MIN_SLICE, Scheduler
+from decbench.util.budget import Budget
 
 OPTIMAL = [Graph(0, np.array([0, 0, 0, 2, 0, 1]), np.array([[1, 2], [3, 4], [4, 5], [3, 3], [4, 4], [5, 5]]))] * 2
 OPTIMUM = 5.1908125  # of tiger, in three steps
 
 
-class Idler(Method):
+class Idler(Stepwise):
+    """If it `progresses`, each time slice closes a tenth of the gap."""
+
+    def __init__(self, priority=1.0, progresses=False):
+        super().__init__(None, priority)
+        self.bound, self.progresses, self.lengths = 1.0, progresses, []
+
     def advance(self, seconds, best):
         self.work += seconds
+        self.lengths.append(seconds)
+        if self.progresses:
+            self.bound = 0.9 * best.bound
 
 
-def share_out(methods, closed, cores=1, restarts=200):
-    """Each restart counts 0.1 s. Returns the lengths of the other methods' time slices."""
-    lead, lengths = Method(None), []
+class Restarts(Method):
+    def plan(self, seconds, best):
+        return Job(lambda: None, work=0.1)
 
-    def plan(method, seconds):
-        if method is lead:
-            return Job(lambda: None, work=0.1)
-        lengths.append(seconds)
-        return method.plan(seconds, Best(0, []))
 
-    scheduler = Scheduler(lead, plan, lambda *_: closed, cores, repeatable=True)
-    for method in methods:
-        scheduler.add(method)
+def share_out(method, cores=1, restarts=200):
+    tiger = decbench.load("tiger")
+    incumbent = Incumbent(Goal(tiger, 1.0, 3, Budget(), gap=0), decbench.Policy.random(tiger), 0.0)
+    incumbent.offer_bound("first", 1.0)
+    scheduler = Scheduler(incumbent, Restarts(None), cores, repeatable=True)
+    scheduler.add(method)
     while restarts:
-        restarts -= scheduler.run_one() is lead
+        if scheduler.run_one() is not method:
+            restarts -= 1
     scheduler.close()
-    return lengths
 
 
 @pytest.mark.parametrize("cores", [1, 3])
-def test_methods_that_make_progress_get_time_in_proportion_to_their_priorities(cores):
-    methods = [Idler(None, priority) for priority in (4, 0.25, 0)]
-    lengths = share_out(methods, closed=0.1, cores=cores)
-    assert [method.work for method in methods] == pytest.approx([80, 5, 0], abs=0.7)
-    assert (lengths[0], max(lengths)) == TUNING.slice_seconds
+@pytest.mark.parametrize("priority", [4, 0.25, 0])
+def test_a_method_that_makes_progress_gets_time_in_proportion_to_its_priority(cores, priority):
+    method = Idler(priority, progresses=True)
+    share_out(method, cores)
+    assert method.work == pytest.approx(20 * priority, abs=0.7)
+    assert (method.lengths[:1], max(method.lengths, default=MAX_SLICE)) == ([MIN_SLICE] if priority else [], MAX_SLICE)
 
 
 def test_a_stalled_methods_time_grows_with_the_root_of_the_local_searchs():
     """Its time t grows at the rate p / (p + t), so t + t² / 2p is the local search's time."""
-    share_out([method := Idler(None)], closed=0)
+    method = Idler()
+    share_out(method)
     assert method.work + method.work**2 / (2 * method.patience) == pytest.approx(20, rel=0.15)
 
 
 def test_a_delayed_method_waits():
-    method = Idler(None)
+    method = Idler()
     method.delay = 1.0
-    assert not share_out([method], closed=0, restarts=9)
-    assert share_out([method], closed=0, restarts=12)
+    share_out(method, restarts=9)
+    assert not method.lengths
+    share_out(method, restarts=12)
+    assert method.lengths
 
 
 def with_method(monkeypatch, act, **options):
-    class Scripted(Method):
+    class Scripted(Stepwise):
         def advance(self, seconds, best):
             self.work += seconds
             return act(self, best.J)

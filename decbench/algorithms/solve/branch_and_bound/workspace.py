@@ -7,7 +7,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from decbench.algorithms.solve.bounds.state_bounds import StateBounds
 from decbench.algorithms.solve.branch_and_bound.dynamics import PADDING, Dynamics
 from decbench.algorithms.solve.branch_and_bound.occupancies import NEGLIGIBLE, Store
 from decbench.algorithms.solve.branch_and_bound.rounding import Rounding
@@ -15,6 +14,7 @@ from decbench.algorithms.solve.branch_and_bound.tree_search import TreeSearch
 from decbench.algorithms.solve.branch_and_bound.tuning import Tuning
 from decbench.algorithms.solve.graphs import Graph
 from decbench.algorithms.solve.method import Best, Goal, Method
+from decbench.algorithms.solve.state_bounds import StateBounds
 
 Allocated = TypeVar("Allocated")
 

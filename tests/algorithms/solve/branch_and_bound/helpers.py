@@ -1,15 +1,15 @@
 import math
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 import decbench
 from decbench.algorithms.solve import branch_and_bound
-from decbench.algorithms.solve.bounds.state_bounds import StateBounds
 from decbench.algorithms.solve.branch_and_bound.tuning import TUNING
 from decbench.algorithms.solve.graphs import as_policy
 from decbench.algorithms.solve.method import Best, Goal
+from decbench.algorithms.solve.state_bounds import StateBounds
+from decbench.util.budget import Budget
 
 # Small problems are too shallow for the subproblems and plans, as the defaults use them.
 TUNINGS = [
@@ -26,7 +26,7 @@ def work_on(model, horizon, gamma=1.0, J=None, seconds=20.0, time_slice=1e-5, me
 
     The methods share the time by their priorities. `tuning` replaces the defaults, and `only` is a class of methods.
     """
-    goal = Goal(model, gamma, horizon, np.zeros(1, np.uint8), gap)
+    goal = Goal(model, gamma, horizon, Budget(), gap)
     J = 1.5 * min(model.R.min(), -1) * goal.steps if J is None else J
     state_bounds = StateBounds(goal, memory)
     state_bounds.advance(math.inf, Best(J, []))

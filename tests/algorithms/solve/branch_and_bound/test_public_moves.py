@@ -10,6 +10,7 @@ from decbench.algorithms.solve.branch_and_bound.dynamics import NOBODY, SEVERAL,
 from decbench.algorithms.solve.branch_and_bound.tuning import TUNING
 from decbench.algorithms.solve.method import Goal
 from decbench.model.plain import plain_problem
+from decbench.util.budget import Budget
 from tests.algorithms.solve.branch_and_bound.helpers import TUNINGS, close, work_on
 
 
@@ -81,7 +82,7 @@ def test_the_optimum_of_random_card_games(cards):
 def test_a_hidden_move_is_not_taken_for_a_public_one(public, movers):
     """The last move ends the game whatever it is, so it hides nothing."""
     model, horizon = plain(CardGame(2, (2, 2), moves=2, public=public))
-    assert set(Dynamics(Goal(model, 1.0, horizon, np.zeros(1, np.uint8)), TUNING).mover) == movers
+    assert set(Dynamics(Goal(model, 1.0, horizon, Budget()), TUNING).mover) == movers
 
 
 def test_bidding_is_solved_even_if_its_occupancy_states_do_not_fit():

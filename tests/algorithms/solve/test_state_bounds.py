@@ -8,15 +8,16 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import decbench
-from decbench.algorithms.solve.bounds.state_bounds import StateBounds
 from decbench.algorithms.solve.method import Goal
+from decbench.algorithms.solve.state_bounds import StateBounds
 from decbench.evaluation.mdp import finite_q, mdp_bound
 from decbench.model.decpomdp import DecPOMDP
+from decbench.util.budget import Budget
 from tests import dense
 
 
 def falling_bounds(model, gamma):
-    bounds = StateBounds(Goal(model, gamma, None, np.zeros(1, np.uint8)), 2**20)
+    bounds = StateBounds(Goal(model, gamma, None, Budget()), 2**20)
     return [bounds.bound for _ in bounds.steps()]
 
 

@@ -10,8 +10,9 @@ import pytest
 import decbench
 from decbench import DecPOMDP
 from decbench.algorithms.solve import point_based
-from decbench.algorithms.solve.bounds.state_bounds import StateBounds
 from decbench.algorithms.solve.method import Best, Goal
+from decbench.algorithms.solve.state_bounds import StateBounds
+from decbench.util.budget import Budget
 from tests.algorithms.solve.point_based.test_search import MEMORY, blind, goal_of, state_bounds
 
 exact = np.vectorize(Fraction, otypes=[object])
@@ -157,6 +158,6 @@ def test_an_optimum_of_zero_is_proved(R, gamma, horizon, caplog):
 
 def test_the_bound_on_the_gains_ignores_penalties():
     model = persistent_state(np.array([[2, -1e15], [-1e15, 4]]), np.ones((2, 1)))
-    bounds = StateBounds(Goal(model, 0.5, None, np.zeros(1, np.uint8)), MEMORY)
+    bounds = StateBounds(Goal(model, 0.5, None, Budget()), MEMORY)
     list(bounds.steps())
     assert 5 <= bounds.gains <= 6.001
