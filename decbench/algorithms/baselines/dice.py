@@ -10,6 +10,8 @@ restart begins with a random distribution for each agent, instead of the uniform
 """
 
 import math
+from itertools import pairwise
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -19,7 +21,10 @@ from scipy import sparse
 
 import decbench
 
-LONGEST_HORIZON = 1000
+# However few histories a time step has, listing them takes as long as this many entries.
+STEP_ENTRIES = 100
+# Later policies, and the tables of all samples, may have this many times `max_entries`.
+HEADROOM = 10
 
 
 class DICE(decbench.Solver):
@@ -44,69 +49,51 @@ class DICE(decbench.Solver):
 
     @classmethod
     def check(cls, model: decbench.DecPOMDP, policy: decbench.Policy, settings: decbench.Settings) -> None:
-        """Refuse a run without a horizon, or with too many histories."""
+        """Refuse a run without a horizon, or in which a random policy reaches too many histories."""
         solver = cls(model, policy, settings)
-        if solver.settings.horizon is None:
+        horizon = solver.settings.horizon
+        parameters = solver.parameters
+        if horizon is None:
             raise decbench.LimitError("dice searches over policy trees, so it needs a horizon. Add --horizon H.")
-        if solver.parameters.elites > solver.parameters.samples:
-            raise decbench.InputError(f"dice: elites must be at most samples, which is {solver.parameters.samples}.")
-        solver.list_histories()
-
-    def list_histories(self) -> None:
-        """Build each agent's tree of histories, and bound the entries that an evaluation needs."""
-        model, horizon, most = self.model, self.settings.horizon or 0, self.parameters.max_entries
+        if parameters.elites > parameters.samples:
+            raise decbench.InputError(f"dice: elites must be at most samples, which is {parameters.samples}.")
         try:
-            if horizon > LONGEST_HORIZON:
-                raise decbench.LimitError(f"dice takes horizons up to {LONGEST_HORIZON:,}. Use mbdp or solve.")
-            trees = [history_tree(model, agent, horizon, most) for agent in range(model.agents)]
-            self.capacity = most_entries(model, [widths for _, widths in trees])
-            drawn = self.parameters.samples * sum(len(tree) for tree, _ in trees)
-            if self.capacity > most or drawn > 10 * most:
+            trees = PolicyTrees(model, solver.gamma, horizon, parameters.max_entries)
+            if parameters.samples * trees.histories > HEADROOM * parameters.max_entries:
                 raise MemoryError
+            # The evaluation has to be compiled, so it is tried only where it might not fit.
+            if model.states * math.prod(map(len, trees.children)) > parameters.max_entries:
+                # A comparison asks about only one of its seeds, so the answer must be the same for all.
+                actions = np.random.default_rng(0).integers(np.repeat(model.actions, np.diff(trees.roots)))
+                trees.value(actions.astype(np.int32), parameters.max_entries)
         except MemoryError:
             raise decbench.LimitError(
                 f"dice cannot take {model.name} at this horizon: its policy trees have too many histories for "
-                f"max_entries = {most:,}. Use a shorter horizon, mbdp or solve, or raise max_entries with --set."
+                f"max_entries = {parameters.max_entries:,}. Use a shorter horizon, mbdp or solve, or raise max_entries "
+                "with --set."
             ) from None
-        self.trees = [tree for tree, _ in trees]
 
     def warm_up(self) -> None:
-        self.list_histories()
-        model = self.model
-        # The evaluation sees all agents' trees as one table, in which each agent's root is at `roots`.
-        self.roots = np.cumsum([0, *map(len, self.trees)])
-        children = np.zeros((self.roots[-1], max(model.observations)), dtype=np.int32)
-        for tree, root in zip(self.trees, self.roots, strict=False):
-            children[root : root + len(tree), : tree.shape[1]] = root + tree
-        seen = np.column_stack(np.unravel_index(np.arange(model.joint_observations), model.observations))
-        T, O = ((matrix.indptr, matrix.indices, matrix.data) for matrix in (model.T, model.O))
-        self.tables = (
-            self.roots[:-1],
-            children,
-            seen,
-            np.array(model.actions),
-            model.start,
-            model.terminal,
-            model.R,
-            T,
-            O,
-        )
-        self.value(np.zeros(self.roots[-1], dtype=np.int32))
+        one_step = PolicyTrees(self.model, self.gamma, 1, self.parameters.max_entries)
+        one_step.value(np.zeros(one_step.histories, dtype=np.int32), self.model.states)
 
     def setup(self) -> None:
         self.rng = np.random.default_rng(self.settings.seed)
-        self.best, self.iteration = -math.inf, 0
+        self.trees = PolicyTrees(self.model, self.gamma, self.settings.horizon or 0, self.parameters.max_entries)
+        self.best_J = -math.inf
+        self.iteration = 0
         self.restart()
         self.evaluate(self.draw(1))
 
     def restart(self) -> None:
-        # Uniform starts alone tend to lead to the same few local optima.
-        uniform = self.iteration // self.parameters.restart_every % 2 == 0
-        rows = (
-            np.ones(count) / count if uniform else self.rng.dirichlet(np.ones(count)) for count in self.model.actions
-        )
-        self.distributions = [np.tile(row, (len(tree), 1)) for row, tree in zip(rows, self.trees, strict=True)]
-        self.level = -math.inf  # the value of the worst elite
+        """Reset each agent's distributions [history, action]."""
+        restarts = self.iteration // self.parameters.restart_every
+        self.distributions = []
+        for actions, tree in zip(self.model.actions, self.trees.children, strict=True):
+            # Uniform starts alone tend to lead to the same few local optima.
+            row = self.rng.dirichlet(np.ones(actions)) if restarts % 2 else np.ones(actions) / actions
+            self.distributions.append(np.tile(row, (len(tree), 1)))
+        self.worst_elite = -math.inf
 
     def step(self) -> int:
         """Make one cross-entropy update, and return the number of policies evaluated."""
@@ -114,137 +101,226 @@ class DICE(decbench.Solver):
         values = self.evaluate(samples)
         elites = np.argsort(-values, kind="stable")[: self.parameters.elites]
         if self.parameters.threshold:
-            elites = elites[values[elites] >= self.level]
+            elites = elites[values[elites] >= self.worst_elite]
         if len(elites):
-            self.level, rate = values[elites[-1]], self.parameters.learning_rate
-            for rows, actions in zip(self.distributions, self.by_agent(samples[elites]), strict=True):
-                rows += rate * ((actions[..., None] == np.arange(rows.shape[1])).mean(axis=0) - rows)
+            self.worst_elite = values[elites[-1]]
+            for rows, actions in zip(self.distributions, self.trees.by_agent(samples[elites]), strict=True):
+                frequencies = (actions[..., None] == np.arange(rows.shape[1])).mean(axis=0)
+                rows += self.parameters.learning_rate * (frequencies - rows)
         self.iteration += 1
         if self.iteration % self.parameters.restart_every == 0:
             self.restart()
         return len(values)
 
     def draw(self, count: int) -> ndarray:
-        """Joint policies, as action[policy, history], with one agent's histories after another's."""
-        samples = np.zeros((count, self.roots[-1]), dtype=np.int32)
-        for rows, actions in zip(self.distributions, self.by_agent(samples), strict=True):
+        """Draw joint policies, as action[policy, history]."""
+        samples = np.zeros((count, self.trees.histories), dtype=np.int32)
+        for rows, actions in zip(self.distributions, self.trees.by_agent(samples), strict=True):
             uniform = self.rng.random(actions.shape)
-            for cumulative in rows.cumsum(axis=1).T[:-1]:
-                actions += uniform >= cumulative
+            for action, below in enumerate(rows.cumsum(axis=1).T[:-1], 1):
+                np.copyto(actions, action, where=uniform >= below)
         return samples
 
     def evaluate(self, samples: ndarray) -> ndarray:
-        """The values of these policies, as far as there is time. The best so far becomes `self.policy`."""
-        values = np.array([self.value(actions) for actions in samples if not self.stopping])
-        if len(values) and values.max() > self.best:
-            self.best = values.max()
-            parts = zip(self.by_agent(samples[values.argmax()]), self.trees, self.model.actions, strict=True)
-            self.policy = decbench.Policy(
-                [decbench.Controller.deterministic(0, action, tree, actions=count) for action, tree, count in parts]
-            )
+        """Return the values of these policies, as far as there is time. The best so far becomes `self.policy`."""
+        max_entries = HEADROOM * self.parameters.max_entries
+        values = np.array([self.trees.value(actions, max_entries) for actions in samples if not self.stopping])
+        if len(values) and values.max() > self.best_J:
+            self.best_J = values.max()
+            self.policy = self.trees.policy(samples[values.argmax()])
         return values
 
+
+class SparseRows(NamedTuple):
+    """A CSR matrix in a form that Numba can read."""
+
+    indptr: ndarray
+    indices: ndarray
+    data: ndarray
+
+
+class PolicyTrees:
+    """All agents' histories, numbered one agent after another. A joint policy is an array of an action for each."""
+
+    def __init__(self, model: decbench.DecPOMDP, gamma: float, horizon: int, max_entries: int) -> None:
+        self.model = model
+        self.gamma = gamma
+        self.horizon = horizon
+        # seen[y, agent] is the agent's part of the joint observation y.
+        strides = [math.prod(model.observations[agent + 1 :]) for agent in range(model.agents)]
+        seen = np.arange(model.joint_observations)[:, None] // strides % model.observations
+        self.children = [history_tree(model, own, horizon, max_entries) for own in seen.T]
+        self.roots = np.cumsum([0, *map(len, self.children)])
+        self.histories = int(self.roots[-1])
+        # This is the room for pairs of a state and a joint history. It grows as it is needed.
+        self.capacity = model.states
+
+        all_children = np.zeros((self.histories, max(model.observations)), dtype=np.int32)
+        for tree, root in zip(self.children, self.roots[:-1], strict=True):
+            all_children[root : root + len(tree), : tree.shape[1]] = root + tree
+        T = SparseRows(model.T.indptr, model.T.indices, model.T.data)
+        O = SparseRows(model.O.indptr, model.O.indices, model.O.data)
+        sizes = np.array(model.actions)
+        self.tables = (self.roots[:-1], all_children, seen, sizes, model.start, model.terminal, model.R, T, O)
+
     def by_agent(self, actions: ndarray) -> list[ndarray]:
-        return [actions[..., start:end] for start, end in zip(self.roots, self.roots[1:], strict=False)]
+        """Split the last axis into a view for each agent."""
+        return [actions[..., start:end] for start, end in pairwise(self.roots)]
 
-    def value(self, actions: ndarray) -> float:
-        return tree_value(actions, self.settings.horizon, self.gamma, self.capacity, *self.tables)
+    def policy(self, actions: ndarray) -> decbench.Policy:
+        """Return the joint policy as controllers, with a node for each history."""
+        parts = zip(self.by_agent(actions), self.children, self.model.actions, strict=True)
+        return decbench.Policy(
+            [decbench.Controller.deterministic(0, own, tree, actions=count) for own, tree, count in parts]
+        )
+
+    def value(self, actions: ndarray, max_entries: int) -> float:
+        """Return the joint policy's exact value, or raise a MemoryError if that takes more than `max_entries`."""
+        while True:
+            fits, J = tree_value(actions, self.horizon, self.gamma, self.capacity, *self.tables)
+            if fits:
+                return J
+            if self.capacity >= max_entries:
+                raise MemoryError
+            self.capacity = min(4 * self.capacity, max_entries)
 
 
-def history_tree(model: decbench.DecPOMDP, agent: int, horizon: int, most: int) -> tuple[ndarray, list[int]]:
-    """child[history, observation] over the histories that some policy reaches, and their number at each time step.
+def history_tree(model: decbench.DecPOMDP, seen: ndarray, horizon: int, max_entries: int) -> ndarray:
+    """Return child[history, observation] over the histories that some policy reaches.
 
-    A history without such a child leads to itself. A MemoryError is raised past `most` pairs of a history and a state.
+    The agent observes seen[y] of the joint observation y. A history without such a child leads to itself. A MemoryError
+    is raised past `max_entries` pairs of a history and a state.
     """
-    X, Y, T, O = model.states, model.observations[agent], model.T.tocoo(), model.O.tocoo()
+    X = model.states
+    Y = int(seen.max()) + 1
+    T = model.T.tocoo()
+    O = model.O.tocoo()
     running = ~model.terminal[O.row % X]
-    seen = np.unravel_index(O.col[running], model.observations)[agent]
-    outcomes, outcome = np.unique(seen * X + O.row[running] % X, return_inverse=True)
-    moves = sparse.csr_array((T.data > 0, (T.row % X, T.row // X * X + T.col)), (X, O.shape[0]))
-    # possible[x, k] says whether some joint action leads from x to outcomes[k], an observation and a next state.
-    possible = moves @ sparse.csr_array((running[running], (O.row[running], outcome)), (O.shape[0], len(outcomes)))
-    states = sparse.csr_array(model.start[None] > 0)  # those that are possible after each history of this time step
-    edges, widths, entries = [np.zeros(0, dtype=int)], [1], 0
-    while len(widths) < horizon and widths[-1]:
-        entries += min(int(np.diff(possible.indptr)[states.indices].sum()), widths[-1] * len(outcomes))
-        if entries > most or sum(widths) * Y > 10 * most:
+    arrivals = O.row[running]
+    # An outcome is an observation with a next state. possible[x, k] says if some joint action leads from x to the k-th.
+    outcomes, outcome = np.unique(seen[O.col[running]] * X + arrivals % X, return_inverse=True)
+    can_arrive = sparse.csr_array((T.data > 0, (T.row % X, T.row // X * X + T.col)), (X, O.shape[0]))
+    can_see = sparse.csr_array((np.ones(len(arrivals), bool), (arrivals, outcome)), (O.shape[0], len(outcomes)))
+    possible = can_arrive @ can_see
+
+    states = sparse.csr_array(model.start[None] > 0)  # These are possible after each history of the present step.
+    edges = [np.zeros(0, dtype=int)]
+    histories = 1
+    entries = 0
+    for _ in range(horizon - 1):
+        width = states.shape[0]
+        if not width:  # Every episode has ended.
+            break
+        products = int(np.diff(possible.indptr)[states.indices].sum())
+        if min(products, width * len(outcomes)) > HEADROOM * max_entries:
             raise MemoryError
         reached = (states @ possible).tocoo()
         observation, state = np.divmod(outcomes[reached.col], X)
-        new, child = np.unique(reached.row.astype(int) * Y + observation, return_inverse=True)
-        states = sparse.csr_array((reached.data, (child, state)), (len(new), X))
-        edges.append(new + sum(widths[:-1]) * Y)
-        widths.append(len(new))
-    if sum(widths) * Y > 10 * most:
-        raise MemoryError
-    tree = np.arange(sum(widths), dtype=np.int32).repeat(Y)
-    tree[np.concatenate(edges)] = np.arange(1, sum(widths))
-    return tree.reshape(-1, Y), widths
-
-
-def most_entries(model: decbench.DecPOMDP, widths: list[list[int]]) -> int:
-    """A bound on the pairs of a state and a joint history that one deterministic policy can reach."""
-    T, O, X, Y = model.T, model.O.tocoo(), model.states, model.joint_observations
-    branching = int(np.bincount(np.unique(O.row.astype(int) // X * Y + O.col) // Y).max())
-    histories = sum(min(math.prod(own), branching**time) for time, own in enumerate(zip(*widths, strict=False)))
-    # In a game there are few paths through the states, so counting those gives the better bound.
-    row = np.repeat(np.arange(T.shape[0]), np.diff(T.indptr))
-    branches = np.diff(model.O.indptr)[row // X * X + T.indices] * ~model.terminal[T.indices]
-    step, paths = sparse.csr_array((branches, T.indices, T.indptr), T.shape), np.ones(X)
-    for _ in widths[0][1:]:
-        paths = np.minimum(1 + (step @ paths).reshape(-1, X).max(axis=0), 1e18)
-    return min(histories * X, int(paths[model.start > 0].sum()))
+        new_edges, child = np.unique(reached.row.astype(int) * Y + observation, return_inverse=True)
+        states = sparse.csr_array((reached.data, (child, state)), (len(new_edges), X))
+        edges.append(new_edges + (histories - width) * Y)
+        histories += len(new_edges)
+        entries += STEP_ENTRIES + states.nnz
+        if entries > max_entries or histories * Y > HEADROOM * max_entries:
+            raise MemoryError
+    tree = np.arange(histories, dtype=np.int32).repeat(Y)
+    tree[np.concatenate(edges)] = np.arange(1, histories)
+    return tree.reshape(-1, Y)
 
 
 @numba.njit(nogil=True)
 def tree_value(
-    actions: ndarray, horizon: int, gamma: float, capacity: int, roots: ndarray, children: ndarray, seen: ndarray,
-    sizes: ndarray, start: ndarray, terminal: ndarray, R: ndarray, T: tuple[ndarray, ...], O: tuple[ndarray, ...],
-) -> float:  # fmt: skip
-    """The exact value of a joint policy, by a breadth-first walk over the joint histories that it reaches."""
-    X, agents = len(start), len(roots)
-    # A joint history has a time, each agent's history, and a linked list of states with their discounted chances.
-    time, head, own = np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity * agents, np.int64)
-    state, link, chance = np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity)
-    child, reached, predicted = np.empty(len(seen), np.int64), np.empty(X, np.int64), np.empty(X)
-    time[0], head[0], histories, entries, total = 0, -1, 1, 0, 0.0
+    actions: ndarray,
+    horizon: int,
+    gamma: float,
+    capacity: int,
+    roots: ndarray,
+    children: ndarray,
+    seen: ndarray,
+    sizes: ndarray,
+    start: ndarray,
+    terminal: ndarray,
+    R: ndarray,
+    T: SparseRows,
+    O: SparseRows,
+) -> tuple[bool, float]:
+    """Walk breadth first over the joint histories that a policy reaches. Return whether they fit, and its value."""
+    X = len(start)
+    agents = len(roots)
+    # A joint history has a time, each agent's own history, and the head of a linked list of entries.
+    time = np.empty(capacity, np.int64)
+    own = np.empty(capacity * agents, np.int64)
+    head = np.empty(capacity, np.int64)
+    # An entry has a state, its discounted probability together with the history, and a link to the next entry.
+    state = np.empty(capacity, np.int64)
+    weight = np.empty(capacity)
+    link = np.empty(capacity, np.int64)
+    # These hold the next states of the present history, and its child for each joint observation.
+    reached = np.empty(X, np.int64)
+    predicted = np.empty(X)
+    child = np.empty(len(seen), np.int64)
     for y in range(len(seen)):
         child[y] = 0
+
+    time[0] = 0
+    head[0] = -1
     for i in range(agents):
         own[i] = roots[i]
+    entries = 0
     for x in range(X):
         predicted[x] = 0.0
         if start[x] > 0:
-            state[entries], chance[entries], link[entries], head[0] = x, start[x], head[0], entries
+            state[entries] = x
+            weight[entries] = start[x]
+            link[entries] = head[0]
+            head[0] = entries
             entries += 1
+
+    total = 0.0
+    histories = 1
     h = 0
     while h < histories:
-        a, count, entry, first_child = 0, 0, head[h], histories
+        a = 0
         for i in range(agents):
             a = a * sizes[i] + actions[own[h * agents + i]]
+
+        # Collect the reward, and predict the next state.
+        count = 0
+        entry = head[h]
         while entry >= 0:
-            row = a * X + state[entry]
-            total += chance[entry] * R[state[entry], a]
-            for k in range(T[0][row], T[0][row + 1] if time[h] + 1 < horizon else 0):
-                x, flow = T[1][k], gamma * chance[entry] * T[2][k]
-                if flow > 0 and not terminal[x]:
-                    if predicted[x] == 0:
-                        reached[count] = x
-                        count += 1
-                    predicted[x] += flow
+            total += weight[entry] * R[state[entry], a]
+            if time[h] + 1 < horizon:
+                row = a * X + state[entry]
+                for k in range(T.indptr[row], T.indptr[row + 1]):
+                    x = T.indices[k]
+                    flow = gamma * weight[entry] * T.data[k]
+                    if flow > 0 and not terminal[x]:
+                        if predicted[x] == 0:
+                            reached[count] = x
+                            count += 1
+                        predicted[x] += flow
             entry = link[entry]
+
+        # Divide the prediction among the joint observations.
+        first_child = histories
         for j in range(count):
             x = reached[j]
-            for k in range(O[0][a * X + x], O[0][a * X + x + 1]):
-                y = O[1][k]
+            for k in range(O.indptr[a * X + x], O.indptr[a * X + x + 1]):
+                if entries == capacity:
+                    return False, 0.0
+                y = O.indices[k]
                 if child[y] < first_child:
-                    child[y], time[histories], head[histories] = histories, time[h] + 1, -1
+                    child[y] = histories
+                    time[histories] = time[h] + 1
+                    head[histories] = -1
                     for i in range(agents):
                         own[histories * agents + i] = children[own[h * agents + i], seen[y, i]]
                     histories += 1
-                state[entries], chance[entries], link[entries] = x, predicted[x] * O[2][k], head[child[y]]
+                state[entries] = x
+                weight[entries] = predicted[x] * O.data[k]
+                link[entries] = head[child[y]]
                 head[child[y]] = entries
                 entries += 1
             predicted[x] = 0.0
         h += 1
-    return total
+    return True, total

@@ -11,6 +11,7 @@ because a fixed temperature and rate suit only one scale of rewards and noise.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -19,14 +20,29 @@ from pydantic import Field
 import decbench
 
 # Histories recur often enough to learn from, and to evaluate exactly, if at most this share of a trial are distinct.
-MOST_DISTINCT = 0.9
-TRIAL_EPISODES, TRIAL_BATCHES, TRIAL_STEPS = 4096, 256, 30
-# Without a horizon, an episode is cut off after this many times 1 / (1 - γ) steps.
+MAX_DISTINCT = 0.9
+TRIAL_EPISODES = 4096
+TRIAL_BATCHES = 256
+TRIAL_STEPS = 30
+# Without a horizon, an episode is cut off after this many times 1 / (1 - γ) steps, or after the longest episode.
 EFFECTIVE_HORIZONS = 2
 LONGEST_EPISODE = 10_000
+# A batch is stored until it has ended, with an entry for each episode, step and agent, and some more for each step.
+MAX_ENTRIES = 10**8
+STEP_ENTRIES = 100
 
 # The time step, or 0 without a horizon, and then the latest pairs of an action and an observation, each as one number.
 History = tuple[int, ...]
+
+
+class Experience(NamedTuple):
+    """One step of a batch of episodes. Lists have an array for each agent, and `next_rows` only those still running."""
+
+    rows: list[ndarray]
+    actions: list[ndarray]
+    rewards: ndarray
+    running: ndarray
+    next_rows: list[ndarray]
 
 
 class IQL(decbench.Solver):
@@ -51,15 +67,21 @@ class IQL(decbench.Solver):
 
     @classmethod
     def check(cls, model: decbench.DecPOMDP, policy: decbench.Policy, settings: decbench.Settings) -> None:
-        """Refuse episodes that are too long to store."""
-        if (cls(model, policy, settings).settings.horizon or 0) > LONGEST_EPISODE:
+        """Refuse a batch of episodes that is too long to store."""
+        solver = cls(model, policy, settings)
+        batch = min(solver.parameters.batch, solver.parameters.episodes)
+        longest = MAX_ENTRIES // (model.agents * batch + STEP_ENTRIES)
+        if (solver.settings.horizon or 0) > longest:
             raise decbench.LimitError(
-                f"iql has a table for each step, and takes horizons up to {LONGEST_EPISODE:,}. "
-                "Use a shorter horizon, or a discount below 1 and no horizon."
+                f"iql stores the steps of {batch:,} episodes at a time, so here it takes horizons up to {longest:,}. "
+                "Use a shorter horizon, a discount below 1 and no horizon, or lower batch with --set."
             )
 
     def warm_up(self) -> None:
-        self.simulator = decbench.as_simulator(self.model)
+        # Tensors tell in which states nothing more can happen, so that episodes can end there.
+        problem = self.model.tensors() if self.model.has_tensors else self.model
+        self.terminal = problem.terminal if self.model.has_tensors else None
+        self.simulator = decbench.as_simulator(problem)
 
     def setup(self) -> None:
         horizon = self.settings.horizon
@@ -67,140 +89,181 @@ class IQL(decbench.Solver):
         self.length = horizon or min(math.ceil(EFFECTIVE_HORIZONS / (1 - self.gamma)), LONGEST_EPISODE)
         window = self.feasible_window() if self.parameters.window is None else self.parameters.window
         sizes = zip(self.model.actions, self.model.observations, strict=True)
-        self.tables = [Table(actions, observations, window, horizon is not None) for actions, observations in sizes]
+        self.tables = [QTable(actions, observations, window, horizon is not None) for actions, observations in sizes]
         self.details = {"episodes": 0, "window": window}
 
     def feasible_window(self) -> int:
-        """The whole history if the team's histories recur under random play, else a short window that does."""
-        model, whole = self.model, self.length - 1 if self.settings.horizon else None
-        if whole is not None and (
-            whole <= 1 or math.prod(model.observations) ** min(whole, TRIAL_STEPS) <= TRIAL_EPISODES
-        ):
+        """Return the whole history's length if the team's histories recur under random play, else a short window."""
+        has_horizon = self.settings.horizon is not None
+        whole = self.length - 1
+        joint_observations = math.prod(self.model.observations)
+        if has_horizon and (whole <= 1 or joint_observations ** min(whole, TRIAL_STEPS) <= TRIAL_EPISODES):
             return whole
         batch = min(TRIAL_EPISODES, self.simulator.batch)
-        steps = np.concatenate([self.random_play(batch) for _ in range(min(TRIAL_EPISODES // batch, TRIAL_BATCHES))])
+        batches = min(TRIAL_EPISODES // batch, TRIAL_BATCHES)
+        steps = np.concatenate([self.random_play(batch) for _ in range(batches)])
 
         def recur(spans: ndarray) -> bool:
-            return len({span.tobytes() for span in spans}) <= MOST_DISTINCT * len(spans)
+            return len({span.tobytes() for span in spans}) <= MAX_DISTINCT * len(spans)
 
         # A greedy agent's earlier actions follow from all of its observations, but not from the latest few.
-        if whole is not None and whole <= TRIAL_STEPS and recur(steps[:, :, 1]):
+        if has_horizon and whole <= TRIAL_STEPS and recur(steps[:, :, 1]):
             return whole
-        return 2 if all(recur(steps[:, time : time + 2]) for time in range(steps.shape[1])) else 1
+        if all(recur(steps[:, time : time + 2]) for time in range(steps.shape[1])):
+            return 2
+        return 1
 
     def random_play(self, episodes: int) -> ndarray:
-        """steps[episode, time, 0 for actions or 1 for observations, agent], with -1 once an episode has ended."""
-        steps = np.full((episodes, min(self.length - 1, TRIAL_STEPS), 2, self.model.agents), -1, dtype=np.int32)
-        running, states = np.arange(episodes), None
+        """Return steps[episode, time, 0 for actions or 1 for observations, agent], which is -1 after the end."""
+        agents = self.model.agents
+        steps = np.full((episodes, min(self.length - 1, TRIAL_STEPS), 2, agents), -1, dtype=np.int32)
+        if self.stopping:
+            return steps
+        running = np.arange(episodes)
+        states = self.simulator.reset(self.rng, episodes)
         for time in range(steps.shape[1]):
-            if len(running) and not self.stopping:
-                states = self.simulator.reset(self.rng, episodes) if states is None else states
-                actions = self.rng.integers(self.model.actions, size=(len(running), self.model.agents))
-                states, observations, _, ended = self.play(states, actions)
-                running, states = running[~ended], states[~ended]
-                steps[running, time] = np.stack([actions, observations], axis=1)[~ended]
+            if self.stopping or not len(running):
+                break
+            actions = self.rng.integers(self.model.actions, size=(len(running), agents))
+            states, observations, _, ended = self.play(states, actions)
+            running = running[~ended]
+            states = states[~ended]
+            steps[running, time] = np.stack([actions, observations], axis=1)[~ended]
         return steps
 
-    def play(self, states: ndarray, actions: ndarray) -> tuple[ndarray, ...]:
+    def play(self, states: ndarray, actions: ndarray) -> tuple[ndarray, ndarray, ndarray, ndarray]:
+        """Take one step in each episode. Return the next states, the observations, the rewards and which have ended."""
         states, observations, rewards, ended = self.simulator.step(self.rng, states, actions)
-        if isinstance(self.model, decbench.DecPOMDP):
-            ended = ended | self.model.terminal[states]
-        return states, observations.astype(int), rewards, ended
+        if self.terminal is not None:
+            ended = ended | self.terminal[states]
+        return states, observations.astype(int), rewards.astype(float), ended
 
     def step(self) -> int:
         """Learn from more episodes, and return their number."""
-        before = self.details["episodes"]
-        while (left := before + self.parameters.episodes - self.details["episodes"]) and not self.stopping:
-            self.learn(min(left, self.parameters.batch, self.simulator.batch))
+        played = 0
+        while played < self.parameters.episodes:
+            episodes = min(self.parameters.episodes - played, self.parameters.batch, self.simulator.batch)
+            experience = self.play_batch(episodes)
+            if self.stopping:
+                break
+            self.learn(experience)
+            played += episodes
+            self.details["episodes"] += episodes
         # An unchanged policy stays the same object, which the trace does not evaluate again.
-        if (greedy := decbench.Policy([table.greedy() for table in self.tables])) != self.policy:
+        greedy = decbench.Policy([table.greedy() for table in self.tables])
+        if greedy != self.policy:
             self.policy = greedy
-        return self.details["episodes"] - before
+        return played
 
-    def learn(self, episodes: int) -> None:
-        """Play these episodes side by side, and then update the tables."""
+    def play_batch(self, episodes: int) -> list[Experience]:
+        """Play these episodes side by side with ε-greedy actions, as far as there is time."""
+        experience: list[Experience] = []
+        if self.stopping:
+            return experience
         falling = 1 - self.details["episodes"] / self.parameters.exploration_episodes
         exploration = max(falling, self.parameters.exploration)
-        states, rows = self.simulator.reset(self.rng, episodes), [np.zeros(episodes, dtype=int) for _ in self.tables]
-        experience = []
+        states = self.simulator.reset(self.rng, episodes)
+        rows = [np.zeros(episodes, dtype=int) for _ in self.tables]
         for time in range(self.length):
-            if self.stopping:
-                return
             actions = [table.act(self.rng, own, exploration) for table, own in zip(self.tables, rows, strict=True)]
             states, observations, rewards, ended = self.play(states, np.column_stack(actions))
-            running = ~ended & (time + 1 != self.settings.horizon)
-            following = [
+            running = ~ended
+            if time + 1 == self.settings.horizon:
+                running[:] = False
+            next_rows = [
                 table.advance(rows[i][running], actions[i][running], observations[running, i])
                 for i, table in enumerate(self.tables)
             ]
-            experience.append((rows, actions, rewards.copy(), running, following))
-            states, rows = states[running], following
-            if not running.any():
+            experience.append(Experience(rows, actions, rewards, running, next_rows))
+            if self.stopping or not running.any():
                 break
-        # Going backwards lets a late reward reach the first step at once.
-        for rows, actions, rewards, running, following in reversed(experience):
+            states = states[running]
+            rows = next_rows
+        return experience
+
+    def learn(self, experience: list[Experience]) -> None:
+        """Update the tables. Going backwards lets a late reward reach the first step at once."""
+        for step in reversed(experience):
             for i, table in enumerate(self.tables):
-                targets = rewards.astype(float)
-                targets[running] += self.gamma * table.values(following[i])
-                table.update(rows[i], actions[i], targets, self.parameters.rate_decay)
-        self.details["episodes"] += episodes
+                targets = step.rewards.copy()
+                targets[step.running] += self.gamma * table.values(step.next_rows[i])
+                table.update(step.rows[i], step.actions[i], targets, self.parameters.rate_decay)
 
 
-class Table:
+class QTable:
     """One agent's Q[row, action], with a row for each history that it has met. An untried action has the value -inf."""
 
-    def __init__(self, actions: int, observations: int, window: int, timed: bool) -> None:
-        self.actions, self.observations, self.window, self.timed = actions, observations, window, timed
+    def __init__(self, actions: int, observations: int, window: int, counts_time: bool) -> None:
+        self.actions = actions
+        self.observations = observations
+        self.window = window
+        self.counts_time = counts_time
         self.histories: list[History] = [(0,)]
-        self.rows = {self.histories[0]: 0}
-        self.successors: dict[int, int] = {}  # by (row * actions + action) * observations + observation
-        self.Q, self.visits = np.full((1, actions), -np.inf), np.zeros((1, actions))
+        self.row_of = {self.histories[0]: 0}
+        self.successors: dict[int, int] = {}  # The key is (row * actions + action) * observations + observation.
+        self.Q = np.full((1, actions), -np.inf)
+        self.visits = np.zeros((1, actions))
 
     def act(self, rng: np.random.Generator, rows: ndarray, exploration: float) -> ndarray:
+        """Return an ε-greedy action for each row."""
         explores = rng.random(len(rows)) < exploration
         return np.where(explores, rng.integers(self.actions, size=len(rows)), self.Q[rows].argmax(axis=1))
 
     def advance(self, rows: ndarray, actions: ndarray, observations: ndarray) -> ndarray:
-        """The rows of the histories that follow. New histories get new rows."""
+        """Return the rows of the histories that follow. New histories get new rows."""
         keys = ((rows * self.actions + actions) * self.observations + observations).tolist()
         for key in sorted(set(keys).difference(self.successors)):
             row, pair = divmod(key, self.actions * self.observations)
-            time, pairs = self.histories[row][0], (*self.histories[row][1:], pair)
-            history = (time + self.timed, *pairs[max(0, len(pairs) - self.window) :])
-            self.successors[key] = self.rows.setdefault(history, len(self.histories))
-            if len(self.rows) > len(self.histories):
+            history = self.extended(self.histories[row], pair)
+            if history not in self.row_of:
+                self.row_of[history] = len(self.histories)
                 self.histories.append(history)
+            self.successors[key] = self.row_of[history]
         if len(self.histories) > len(self.Q):
-            more = ((0, len(self.histories)), (0, 0))
-            self.Q, self.visits = np.pad(self.Q, more, constant_values=-np.inf), np.pad(self.visits, more)
+            padding = ((0, len(self.histories)), (0, 0))
+            self.Q = np.pad(self.Q, padding, constant_values=-np.inf)
+            self.visits = np.pad(self.visits, padding)
         return np.array([self.successors[key] for key in keys], dtype=int)
 
+    def extended(self, history: History, pair: int) -> History:
+        """Return the history after one more step, without the pairs that have left the window."""
+        time = history[0] + 1 if self.counts_time else 0
+        pairs = (*history[1:], pair)
+        forgotten = max(0, len(pairs) - self.window)
+        return (time, *pairs[forgotten:])
+
     def values(self, rows: ndarray) -> ndarray:
+        """Return the highest Q in each row, or 0 where no action has been tried."""
         best = self.Q[rows].max(axis=1)
         return np.where(best > -np.inf, best, 0.0)
 
     def update(self, rows: ndarray, actions: ndarray, targets: ndarray, rate_decay: float) -> None:
         """Move each entry towards the mean of its targets, as far as that many single updates would."""
         entries, index, counts = np.unique(rows * self.actions + actions, return_inverse=True, return_counts=True)
-        Q, visits = self.Q.reshape(-1), self.visits.reshape(-1)
-        old, mean = Q[entries], np.bincount(index, targets) / counts
-        kept = (1 - (visits[entries] + (counts + 1) / 2) ** -rate_decay) ** counts
-        Q[entries] = mean + kept * np.where(old > -np.inf, old - mean, 0.0)
+        Q = self.Q.reshape(-1)
+        visits = self.visits.reshape(-1)
+        old = Q[entries]
+        mean = np.bincount(index, targets) / counts
+        rate = (visits[entries] + (counts + 1) / 2) ** -rate_decay
+        Q[entries] = mean + (1 - rate) ** counts * np.where(old > -np.inf, old - mean, 0.0)
         visits[entries] += counts
 
     def greedy(self) -> decbench.Controller:
-        """A node for each history that greedy play reaches. An observation that is new there counts as a known one."""
+        """Return a controller with a node for each history that greedy play reaches."""
         best = self.Q[: len(self.histories)].argmax(axis=1)
-        rows, nodes, successors = [0], {0: 0}, []
+        rows = [0]
+        node_of = {0: 0}
+        successors = []
         for row in rows:
-            first = (row * self.actions + int(best[row])) * self.observations
-            keys = range(first, first + self.observations)
-            known = next((self.successors[key] for key in keys if key in self.successors), row)
+            first_key = (row * self.actions + int(best[row])) * self.observations
+            keys = range(first_key, first_key + self.observations)
+            # An observation that has never occurred here counts as one that has.
+            default = next((self.successors[key] for key in keys if key in self.successors), row)
             for key in keys:
-                following = self.successors.get(key, known)
-                successors.append(nodes.setdefault(following, len(rows)))
-                if len(nodes) > len(rows):
-                    rows.append(following)
-        return decbench.Controller.deterministic(
-            0, best[rows], np.reshape(successors, (len(rows), -1)), actions=self.actions
-        )
+                next_row = self.successors.get(key, default)
+                if next_row not in node_of:
+                    node_of[next_row] = len(rows)
+                    rows.append(next_row)
+                successors.append(node_of[next_row])
+        successor = np.reshape(successors, (len(rows), -1))
+        return decbench.Controller.deterministic(0, best[rows], successor, actions=self.actions)

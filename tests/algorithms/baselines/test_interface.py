@@ -6,6 +6,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import decbench
@@ -69,11 +70,11 @@ def test_it_takes_a_model_in_which_nothing_happens(algo):
         ("mbdp", {"gamma": 0.9}, "needs a horizon"),
         ("jesp", {"horizon": 40, "max_entries": 10**5}, "shorter horizon"),
         ("dice", {"horizon": 12}, "shorter horizon"),
-        ("dice", {"horizon": 10**6}, "up to 1,000"),
+        ("dice", {"horizon": 10**6}, "shorter horizon"),
         ("dice", {"horizon": 2, "samples": 5}, "elites must be at most samples"),
         ("mbdp", {"horizon": 10**7}, "shorter horizon"),
         ("mbdp", {"horizon": 3, "max_trees": 10**4}, "lower max_trees"),
-        ("iql", {"horizon": 10**6}, "up to 10,000"),
+        ("iql", {"horizon": 10**6}, "shorter horizon"),
     ],
 )
 def test_refusals(algo, settings, message):
@@ -101,3 +102,39 @@ def test_a_size_is_refused_for_every_seed_or_for_none():
         middle = (low + high) // 2
         low, high = (middle, high) if is_refused(middle, 0) else (low, middle)
     assert all(is_refused(low, seed) and not is_refused(high, seed) for seed in range(1, 4))
+
+
+def test_jesp_leaves_out_only_the_start_policies_whose_responses_are_too_large():
+    result = decbench.run("broadcast", algo="jesp", horizon=100, gamma=1, iterations=1)
+    assert result.details == {"restarts": 1, "equilibrium": True}
+    assert 89 < result.J <= 90.760424
+
+
+@pytest.mark.parametrize(
+    ("algo", "settings"),
+    [
+        ("dice", {"horizon": 1001}),
+        ("mbdp", {"horizon": 2, "max_trees": 1000}),
+        ("iql", {"horizon": 10_001, "episodes": 1}),
+    ],
+)
+def test_a_large_setting_is_not_refused_on_a_problem_that_stays_small(algo, settings):
+    blind = decbench.DecPOMDP.from_arrays([[[1]]] * 4, [[[1]]] * 4, [[0, 0, 0, 1]], actions=(2, 2), observations=(1, 1))
+    assert decbench.run(blind, algo=algo, gamma=1, iterations=0, **settings).status == "iteration limit"
+
+
+def test_dice_is_limited_by_what_a_policy_reaches():
+    """Of the pairs of a state and a joint history, an evaluation meets far fewer than exist."""
+    assert decbench.run("mars", algo="dice", horizon=4, gamma=1, iterations=1, max_entries=10**5).J > -1000
+
+
+@each_baseline
+def test_it_takes_a_hundred_agents(algo):
+    """The second agent sees the state, the last one sees it too but has no choice, and the first must guess it."""
+    T = np.full((4, 2, 2), 0.5)
+    O = [[[1, 0, 0, 0], [0, 0, 0, 1]]] * 4
+    R = [[1, 0, 0, 0], [0, 0, 0, 1]]
+    sizes = {"actions": (2, 2) + (1,) * 98, "observations": (1, 2) + (1,) * 97 + (2,)}
+    model = decbench.DecPOMDP.from_arrays(T, O, R, **sizes)
+    result = decbench.run(model, algo=algo, horizon=2, gamma=1, iterations=1, nodes=1)
+    assert (result.error, result.J) == (None, pytest.approx(1))

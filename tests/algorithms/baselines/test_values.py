@@ -33,7 +33,7 @@ def deviations(model, policy, agent, gamma, horizon):
 def test_jesp_ends_in_an_equilibrium(model, horizon):
     solver = stepped("jesp", model, 1, gamma=0.9, horizon=horizon)
     for agent in range(model.agents):
-        assert max(deviations(model, solver.policy, agent, 0.9, horizon)) == pytest.approx(solver.best)
+        assert max(deviations(model, solver.policy, agent, 0.9, horizon)) == pytest.approx(solver.best_J)
 
 
 def test_jesp_responds_exactly_to_stochastic_controllers():
@@ -58,13 +58,16 @@ def test_inf_jesp_repeats_and_no_small_controller_gains():
 @pytest.mark.parametrize(("horizon", "kept"), [(3, False), (None, True)])
 def test_a_restart_that_is_cut_short_counts_only_without_a_horizon(horizon, kept):
     solver = stepped("jesp", decbench.load("tiger"), 0, gamma=0.5, horizon=horizon)
-    solver.details, solver.best, earlier = {"restarts": 1, "equilibrium": True}, -1000, solver.policy
+    solver.details = {"restarts": 1, "equilibrium": True}
+    solver.best_J = -1000
+    solver.first_start = None
+    earlier = solver.policy
 
     def respond_and_stop(*arguments):
         solver.stop_flag[0] = 1
         return arguments[-2], 0.0
 
-    solver.exact_response = solver.search_response = respond_and_stop
+    solver.exact_response = solver.approximate_response = respond_and_stop
     solver.true_value = lambda policy: -2000
     solver.step()
     assert (solver.policy is not earlier) == kept
@@ -75,39 +78,39 @@ def test_a_restart_that_is_cut_short_counts_only_without_a_horizon(horizon, kept
 def test_dice_evaluates_its_samples_exactly(model, horizon):
     solver = stepped("dice", model, 0, gamma=0.9, horizon=horizon)
     for sample in solver.draw(5):
-        solver.best = -np.inf
+        solver.best_J = -np.inf
         (J,) = solver.evaluate(sample[None])
         trees = [as_tree(agent) for agent in solver.policy.agents]
         assert tree_value(model, trees, 0.9, horizon) == pytest.approx(J)
 
 
 def test_dice_finds_the_optimum_of_tiger():
-    assert stepped("dice", decbench.load("tiger"), 300, horizon=4).best == pytest.approx(4.802755)
+    assert stepped("dice", decbench.load("tiger"), 300, horizon=4).best_J == pytest.approx(4.802755)
 
 
 @each_case
 @pytest.mark.parametrize("listed", [0, 10**6])
 def test_mbdp_knows_the_value_of_its_policy(model, horizon, listed, monkeypatch):
-    monkeypatch.setattr(mbdp, "MOST_LISTED", listed)
+    monkeypatch.setattr(mbdp, "MAX_LISTED", listed)
     solver = stepped("mbdp", model, 2, gamma=0.9, horizon=horizon + 2)
     trees = [as_tree(agent) for agent in solver.policy.agents]
-    assert tree_value(model, trees, 0.9, horizon + 2) == pytest.approx(solver.best)
+    assert tree_value(model, trees, 0.9, horizon + 2) == pytest.approx(solver.best_J)
     assert max(solver.policy.nodes) <= 3 * (horizon + 2)
 
 
 def test_mbdp_is_optimal_when_it_keeps_every_tree():
-    assert stepped("mbdp", SMALL, 1, horizon=2).best == pytest.approx(optimum(SMALL, 1, 2))
+    assert stepped("mbdp", SMALL, 1, horizon=2).best_J == pytest.approx(optimum(SMALL, 1, 2))
 
 
 @pytest.mark.parametrize("listed", [0, 10**6])
 def test_mbdp_on_broadcast(listed, monkeypatch):
-    monkeypatch.setattr(mbdp, "MOST_LISTED", listed)
-    assert 90 <= stepped("mbdp", decbench.load("broadcast"), 1, horizon=100).best <= 90.760424
+    monkeypatch.setattr(mbdp, "MAX_LISTED", listed)
+    assert 90 <= stepped("mbdp", decbench.load("broadcast"), 1, horizon=100).best_J <= 90.760424
 
 
 def test_mbdp_listens_twice_before_it_opens_a_door():
     # Three rounds of the optimal policy for horizon 3, and one more step of listening, earn 13.57.
-    assert stepped("mbdp", decbench.load("tiger"), 10, horizon=10, max_trees=7).best > 13.57
+    assert stepped("mbdp", decbench.load("tiger"), 10, horizon=10, max_trees=7).best_J > 13.57
 
 
 def test_a_lone_q_learner_finds_the_optimum_and_its_value():
