@@ -85,7 +85,6 @@ def test_naming_a_file_leaves_the_users_own_import_of_it_alone(project, monkeypa
     monkeypatch.syspath_prepend(project)
     for name in ("theirs", "helper"):
         monkeypatch.delitem(sys.modules, name, raising=False)
-    monkeypatch.setattr("decbench.util.plugins._neighbours", {})
     theirs, helper = map(importlib.import_module, ("theirs", "helper"))
     Path("helper.py").write_text("SIZE = 22")
     assert find_solver("theirs.py:Mine").size == 22
