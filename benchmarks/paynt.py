@@ -38,5 +38,5 @@ def last_optimum(case: Case, python: str) -> str:
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    cases = [case for case in TABLES["infinite"].cases if decbench.load(case.problem).agents == 2]
+    cases = [case for case in TABLES["infinite"] if decbench.load(case.problem).agents == 2]
     print_markdown(["problem", "PAYNT"], ([case.name, last_optimum(case, sys.argv[1])] for case in cases))
