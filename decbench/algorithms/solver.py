@@ -1,7 +1,7 @@
 """The interface of an algorithm. The runner does the timing, the true J and the files."""
 
-import time
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Sequence
 from functools import cache
 from typing import Any, ClassVar, NamedTuple
@@ -11,8 +11,15 @@ import numpy as np
 from decbench.algorithms.settings import ALSO_PARAMETERS, Settings
 from decbench.algorithms.traits import Traits
 from decbench.model.decpomdp import DecPOMDP
+from decbench.model.objective import Objective
 from decbench.policy.policy import Policy
+from decbench.util import clock
+from decbench.util.budget import Budget
 from decbench.util.parameters import Parameters
+
+# A solver's `TrueValues` are kept under a key that is no identifier, so that no subclass's attribute can clash with it.
+_TRUE_VALUES = "true values"
+_REMEMBERED_VALUES = 4
 
 
 class Updates(NamedTuple):
@@ -97,15 +104,17 @@ class Solver(ABC):
     parameters: Any
 
     def __init__(self, model: DecPOMDP, policy: Policy, settings: Settings) -> None:
-        self.model = model
-        self.policy = policy
-        self.settings = settings.resolved(model, traits_of(type(self)))
-        if parameters_of(type(self)).model_fields:
-            self.parameters = parameter_values(type(self), self.settings)
-        self.gamma = float(self.settings.gamma or 0)
-        self.converged = False
-        self.details: dict[str, Any] = {}
-        self.stop_flag = np.zeros(1, dtype=np.uint8)
+        with clock.off_the_clock():  # A subclass's constructor counts as the solver's time, but this part does not.
+            self.model = model
+            self.policy = policy
+            self.settings = settings.resolved(model, traits_of(type(self)))
+            if parameters_of(type(self)).model_fields:
+                self.parameters = parameter_values(type(self), self.settings)
+            self.gamma = float(self.settings.gamma or 0)
+            self.converged = False
+            self.details: dict[str, Any] = {}
+            self.stop_flag = np.zeros(1, dtype=np.uint8)
+            TrueValues(Objective(model, self.gamma, self.settings.horizon)).serve(self)
 
     @property
     def stopping(self) -> bool:
@@ -149,24 +158,22 @@ class Solver(ABC):
     def true_value(self, policy: Policy, known: float | None = None) -> float:
         """Return a policy's exact J for this run. The trace reuses it, so a large policy is evaluated only once.
 
+        It is the value by which the run is judged, whatever the solver assigns to `model` or `gamma`.
+
         Parameters
         ----------
         policy : Policy
             Any policy for the model.
         known : float, optional
-            That J, if an exact evaluation has given it already. It must never be an estimate.
+            That J, if the solver has it already. It is returned as it is, and the trace does not rely on it.
 
         Returns
         -------
         float
         """
-        from decbench.evaluation.exact import value
-
-        J = known_value(self, policy) if known is None else float(known)
-        if J is None:
-            J = value(self.model, policy, self.gamma, self.settings.horizon)
-        self._last_valued = policy, J
-        return J
+        if known is not None:
+            return float(known)
+        return float(vars(self)[_TRUE_VALUES].value(policy))
 
     def step_many(self, done: int, most: int) -> Updates:
         """Make and time some updates. By default this calls `step` once. Override it to make many in one compiled call.
@@ -187,27 +194,47 @@ class Solver(ABC):
         TypeError
             If `step` leaves no `Policy` in `self.policy`, or returns anything but a whole number or None.
         """
-        from decbench.util.clock import compile_seconds
-
         before = self.policy
-        began = time.perf_counter() - compile_seconds()
+        began = clock.now()
         sweeps = self.step()
-        seconds = max(time.perf_counter() - compile_seconds() - began, 0.0)
+        seconds = max(clock.now() - began, 0.0)
         after = self.policy
         if not isinstance(after, Policy):
             raise TypeError(f"step() must leave a decbench.Policy in self.policy, not a {type(after).__name__}")
         if not isinstance(sweeps, int | np.integer | None):
             raise TypeError(f"step() must return a whole number or None, not a {type(sweeps).__name__}")
         after.check_fits(self.model)
-        if self.settings.tol and after is not before and _largest_move(before, after) <= self.settings.tol:
+        if self.settings.tol and after is not before and _differ_by_at_most(self.settings.tol, before, after):
             self.converged = True
-        return Updates([done + 1], [seconds], [int(sweeps or 0)], [after], int(sweeps or 0))
+        sweeps = int(sweeps or 0)
+        return Updates([done + 1], [seconds], [sweeps], [after], sweeps)
 
 
-def known_value(solver: Solver, policy: Policy) -> float | None:
-    """The J that `true_value` gave last, if that was for this policy."""
-    valued, J = vars(solver).get("_last_valued", (None, None))
-    return J if valued is policy else None
+class TrueValues:
+    """Answers a solver's `true_value`, and remembers the latest answers for the trace."""
+
+    def __init__(self, objective: Objective, budget: Budget | None = None) -> None:
+        self._objective = objective
+        self._budget = budget
+        self._latest: deque[tuple[Policy, float]] = deque(maxlen=_REMEMBERED_VALUES)
+
+    def serve(self, solver: Solver) -> None:
+        """Answer this solver from now on."""
+        vars(solver)[_TRUE_VALUES] = self
+
+    def recall(self, policy: Policy) -> float | None:
+        """Return the J of this very policy if it is remembered, or else None."""
+        return next((J for valued, J in tuple(self._latest) if valued is policy), None)
+
+    def value(self, policy: Policy) -> float:
+        """Return the policy's exact J."""
+        from decbench.evaluation.evaluator import Evaluator  # Numba is slow to import, and `list` needs only classes.
+
+        J = self.recall(policy)
+        if J is None:
+            J = Evaluator(self._objective, self._budget).value(policy)
+            self._latest.append((policy, J))
+        return J
 
 
 def traits_of(solver: type[Solver]) -> Traits:
@@ -234,11 +261,11 @@ def _merged(*declared: type[Parameters]) -> type[Parameters]:
     return type("Parameters", declared, {"__module__": __name__})
 
 
-def _largest_move(before: Policy, after: Policy) -> float:
+def _differ_by_at_most(tolerance: float, before: Policy, after: Policy) -> bool:
     if before.nodes != after.nodes:
-        return np.inf
-    return max(
-        abs(getattr(old, part) - getattr(new, part)).max()
+        return False
+    return all(
+        abs(getattr(old, part) - getattr(new, part)).max() <= tolerance
+        for part in ("action", "initial", "edges")
         for old, new in zip(before.agents, after.agents, strict=True)
-        for part in ("initial", "action", "edges")
     )

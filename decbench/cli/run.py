@@ -18,10 +18,15 @@ from decbench.cli.startup import fast_imports
 from decbench.util.errors import InputError
 
 if TYPE_CHECKING:
-    from decbench.experiments.best_known import Assessment
-    from decbench.experiments.result import Progress, Result
+    from decbench.experiments.best_known import Standing
+    from decbench.experiments.run_record import RunRecord
+    from decbench.experiments.single import SingleRun
+
+_NUMBER_FORMATS = {"time_s": ".3f", "J_error": ".2g", "gap": ".3g"}
 
 force_option = click.option("--force", is_flag=True, help="Overwrite another run's results in --out.")
+
+log = logging.getLogger("decbench")
 
 
 @click.command("run")
@@ -41,115 +46,106 @@ def command(problem: str, config: str | None, out: Path | None, force: bool, as_
 
 
 def execute(
-    problem: str,
-    values: Mapping[str, Any],
-    *,
-    config: str | Path | None,
-    out: Path | None,
-    as_json: bool,
-    force: bool = False,
+    problem: str, values: Mapping[str, Any], *, config: str | None, out: Path | None, as_json: bool, force: bool
 ) -> None:
     """Do one run, print its result, and exit with 1 if it failed or 130 if it was interrupted."""
     if values.get("threads") is not None:
         # Apple's Accelerate takes its thread count from here alone, before NumPy loads it.
         os.environ["VECLIB_MAXIMUM_THREADS"] = str(Settings.checked({"threads": values["threads"]}).threads)
     with fast_imports():
-        from decbench.experiments.config import Config, find_config, read_config
-        from decbench.experiments.labels import nodes_text, with_values
-        from decbench.experiments.provenance import shareable
-        from decbench.experiments.single import run_folder, run_into, single_task
+        from decbench.experiments.single import perform_run
+        from decbench.util.budget import Budget
 
-    contents = Config() if config is None else read_config(find_config(config))
-    with progress_bar("loading"):
-        task = single_task(problem, values, contents)
-    name, settings = task.model.name, task.settings
-
-    def watch(progress: "Progress") -> None:
-        text = f"iteration {progress.iteration:,}  {'best J' if task.traits.anytime else 'J'} = {progress.J:.8g}"
-        if progress.J_error is not None:
-            text += f" ± {progress.J_error:.2g}"
-        if isinstance(bound := progress.details.get("upper_bound"), float):
-            text += f"  bound = {bound:.8g}"
-        update(progress.done, text)
-
-    with (
-        run_folder(task, out or contents.out, force) as folder,
-        progress_bar(f"{name} {settings.algo}") as update,
-        redirect_stdout(sys.stderr),  # a user's solver may print
-    ):
-        try:
-            result = run_into(folder, task, watch)
-        except (InputError, OSError):
-            raise
-        except (Exception, SystemExit) as error:  # before the first row of the trace
-            complain(f"The run failed: {type(error).__name__}: {error}")
-            sys.exit(1)
-
-    facts = {
-        "problem": name,
-        "algo": settings.algo,
-        "gamma": settings.gamma,
-        "horizon": settings.horizon,
-        "nodes": nodes_text(result.policy.nodes),
-        "seed": settings.seed,
-        **shareable({key: getattr(result, key) for key in ("J", "J_error", "iterations", "time_s", "status")}),
-    }
-    facts = {key: fact for key, fact in facts.items() if fact is not None or key not in ("horizon", "J_error")}
-    assessment = _assess(result)
-    details = shareable(result.details)
-    if assessment and assessment.refutation:
-        logging.getLogger("decbench").warning(assessment.refutation)
-        details["refuted_bound"] = details.pop("upper_bound")
-        details.pop("gap", None)
-    if as_json:
-        more: dict[str, Any] = {
-            "epsilon": settings.epsilon,
-            "sweeps": result.sweeps,
-            "error": result.error,
-            "path": str(folder),
-        }
-        more |= {"parameters": result.parameters} if result.parameters else {}
-        print_json(facts | more | {key: value for key, value in details.items() if key not in facts | more})
-    else:
-        facts["algo"] = with_values(settings.algo, settings.parameters)
-        facts |= {key: value for key, value in details.items() if key not in facts and isinstance(value, int | float)}
-        print_table(list(facts), [[_cell(key, value) for key, value in facts.items()]])
-        if verdict := _verdict(result, assessment if task.traits.anytime else None):
-            say(verdict)
-        say(f"Results are in {folder}")
-    if result.status == "failed":
-        complain(f"The run failed: {result.error}")
+    budget = Budget()
+    budget.progress.text = "loading"
+    title = " ".join(filter(None, [problem, values.get("algo")]))
+    try:
+        with progress_bar(title, budget.progress), redirect_stdout(sys.stderr):  # A user's solver may print.
+            run = perform_run(problem, values, config=config, out=out, force=force, always_store=True, budget=budget)
+    except (InputError, OSError):
+        raise
+    except (Exception, SystemExit) as error:  # before the first row of the trace
+        complain(f"The run failed: {type(error).__name__}: {error}")
         sys.exit(1)
-    if result.status == "interrupted":
+
+    _print_run(run, as_json)
+    if run.record.status == "failed":
+        complain(f"The run failed: {run.record.error}")
+        sys.exit(1)
+    if run.record.status == "interrupted":
         sys.exit(130)
 
 
-def _assess(result: "Result") -> "Assessment | None":
-    """Check the run's upper bound, if it has one, against the records."""
-    bound = result.details.get("upper_bound")
-    if not isinstance(bound, float) or not bound < math.inf:
-        return None
-    from decbench.experiments.best_known import Claim, assess
+def _print_run(run: "SingleRun", as_json: bool) -> None:
+    from decbench.experiments.labels import with_values
 
-    outcome = {"J": result.J, "J_error": result.J_error, "details": result.details}
-    return assess([Claim.of(result.description | outcome)])[0]
+    record = run.record.shareable()
+    standing = run.standing
+    facts = _facts(record)
+    details = dict(record.details)
+    if standing and standing.refutation:
+        log.warning(standing.refutation)
+        details["refuted_bound"] = details.pop("upper_bound")
+        details.pop("gap", None)
+
+    if as_json:
+        facts |= {"epsilon": record.settings["epsilon"], "sweeps": record.sweeps, "error": run.record.error}
+        facts["path"] = str(run.folder)
+        if record.description["parameters"]:
+            facts["parameters"] = record.description["parameters"]
+        print_json(facts | {key: value for key, value in details.items() if key not in facts})
+        return
+
+    facts["algo"] = with_values(facts["algo"], record.settings["parameters"])
+    facts |= {key: value for key, value in details.items() if key not in facts and isinstance(value, int | float)}
+    print_table(list(facts), [[_cell(key, value) for key, value in facts.items()]])
+    verdict = _verdict(record, standing)
+    if verdict:
+        say(verdict)
+    say(f"Results are in {run.folder}")
 
 
-def _verdict(result: "Result", assessment: "Assessment | None") -> str | None:
+def _facts(record: "RunRecord") -> dict[str, Any]:
+    from decbench.experiments.labels import nodes_text
+
+    assert record.policy is not None
+    facts = {
+        "problem": record.problem["name"],
+        "algo": record.settings["algo"],
+        "gamma": record.settings["gamma"],
+        "horizon": record.settings["horizon"],
+        "nodes": nodes_text(record.policy.nodes),
+        "seed": record.settings["seed"],
+        "J": record.J,
+        "J_error": record.J_error,
+        "iterations": record.iterations,
+        "time_s": record.time_s,
+        "status": record.status,
+    }
+    for optional in ("horizon", "J_error"):
+        if facts[optional] is None:
+            del facts[optional]
+    return facts
+
+
+def _verdict(record: "RunRecord", standing: "Standing | None") -> str | None:
     """What J and the bound mean, in words."""
-    if result.J_error is not None:
+    if record.J_error is not None:
         return "J is an estimate from fresh episodes, and J_error is its standard error."
-    if not assessment or assessment.refutation or not result.J <= (bound := result.details["upper_bound"]):
+    if record.J is None or not record.description.get("anytime") or not standing or standing.refutation:
         return None
-    asked = result.parameters.get("gap")
-    allowed = asked if isinstance(asked, float) else assessment.best.tolerance
-    # The solver's J and the trace's may differ by rounding.
-    if result.status != "converged" or bound - result.J > allowed + 1e-9 * abs(result.J):
-        return f"The best possible value lies between {result.J:.8g} and {bound:.8g}."
-    return f"The policy is optimal to within {asked:g}." if asked else "The policy is optimal: the gap has closed."
+    if record.status == "converged":
+        asked_gap = record.description["parameters"].get("gap")
+        gap = record.upper_bound - record.J
+        if not isinstance(asked_gap, float) or asked_gap == 0:
+            if standing.proved:
+                return "The policy is optimal: the gap has closed."
+        elif gap <= asked_gap or math.isclose(record.upper_bound, record.J + asked_gap):
+            return f"The policy is optimal to within {asked_gap:g}."
+    return f"The best possible value lies between {record.J:.8g} and {record.upper_bound:.8g}."
 
 
 def _cell(key: str, value: Any) -> str:
     if isinstance(value, float):
-        return format(value, {"time_s": ".3f", "J_error": ".2g", "gap": ".3g"}.get(key, ".8g"))
+        return format(value, _NUMBER_FORMATS.get(key, ".8g"))
     return "-" if value is None else str(value)

@@ -1,73 +1,69 @@
-"""Hold runs against each other and against the records: their gaps, which are optimal, and which bounds are false."""
+"""Holds runs against each other and against the records: their gaps, which are optimal, and which bounds are false."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from decbench.algorithms.settings import RELATIVE_GAP
-from decbench.experiments.records import Interval, Objective, read_records
+from decbench.experiments.claims import Assessment, BestKnown, Claim, assess  # noqa: F401 (OBSOLETE)
+from decbench.experiments.records import Interval, RecordKey, read_records
+from decbench.experiments.run_record import LabelledRun, as_number
+from decbench.util.bounds import gap_tolerance, is_refuted
 from decbench.util.grouping import by_key
 
 # An estimate refutes a bound only if it is higher by this many standard errors.
 _STANDARD_ERRORS = 4
 
 
-class Claim(NamedTuple):
-    """What a run reports. A number that it does not report is NaN."""
+class Standing(NamedTuple):
+    """How a run stands among all that is known of its objective. What is not known is NaN or "".
 
-    problem: str
-    algo: str
-    objective: Objective
-    J: float
-    J_error: float = math.nan
-    upper_bound: float = math.nan
-    reward_scale: float = math.nan
-
-    @classmethod
-    def of(cls, record: Mapping[str, Any]) -> "Claim":
-        """Read the claim from the content of a run.json."""
-        problem, settings = record["problem"], record["settings"]
-        objective = Objective.of(problem["hash"], settings["gamma"], settings.get("horizon"))
-        bound = record.get("details", {}).get("upper_bound")
-        numbers = (record.get("J"), record.get("J_error"), bound, problem.get("reward_scale"))
-        return cls(problem["name"], settings["algo"], objective, *map(as_number, numbers))
-
-
-class BestKnown(NamedTuple):
-    """The highest value and the lowest unrefuted bound of one objective, or NaN.
-
-    A source is "record: ..." or, where a run is better than the record, "run: " and the run's algorithm.
-    Values that differ by at most `tolerance` count as equal.
+    Attributes
+    ----------
+    best_J, best_bound : float
+        The highest value, and the lowest bound that is not refuted.
+    best_J_source, best_bound_source : str
+        "record: ..." or, where a run is better than the record, "run: " and the run's algorithm.
+    tolerance : float
+        A bound meets a value if it is within this distance.
+    estimated : bool
+        Whether some run's J is an estimate. Nothing is then proved.
+    best_is_optimal, optimal, proved : bool
+        Whether `best_bound` meets `best_J`, whether it meets the run's J, and whether the run's own bound does.
+    refutation, record_refutation : str
+        Why the run's own bound, or the record's, is withdrawn.
     """
 
-    J: float = math.nan
-    bound: float = math.nan
-    J_source: str = ""
-    bound_source: str = ""
-    tolerance: float = 0.0
-    estimated: bool = False
-
-    def is_optimal(self, J: float) -> bool:
-        """Return whether the bound meets this value. An estimate is never proved optimal."""
-        return not self.estimated and self.bound - J <= self.tolerance
-
-
-class Assessment(NamedTuple):
-    """A run's standing. The texts say why its own bound, or the record's, is withdrawn. They are empty otherwise."""
-
-    best: BestKnown = BestKnown()
-    refutation: str = ""
-    record_refutation: str = ""
+    best_J: float
+    best_bound: float
+    best_J_source: str
+    best_bound_source: str
+    tolerance: float
+    estimated: bool
+    best_is_optimal: bool
+    optimal: bool
+    proved: bool
+    refutation: str
+    record_refutation: str
 
 
-def assess(claims: Sequence[Claim]) -> list[Assessment]:
-    """Return an assessment per claim, from the claims and the record that share its objective."""
+def standings(runs: Sequence[LabelledRun]) -> list[Standing]:
+    """Return each run's standing among the runs and the record that share its objective."""
     records = read_records()
-    found: dict[int, Assessment] = {}
-    for objective, indices in by_key(range(len(claims)), lambda index: claims[index].objective).items():
-        rivals = [claims[index] for index in indices]
-        found |= zip(indices, _assess_rivals(rivals, records.get(objective, Interval())), strict=True)
-    return [found[index] for index in range(len(claims))]
+    # A run without a run.json has the model of the others of its name.
+    digests = {run.problem: run.record.problem["hash"] for run in runs if run.record.problem.get("hash")}
+
+    def key_of(index: int) -> RecordKey:
+        record = runs[index].record
+        digest = record.problem.get("hash") or digests.get(runs[index].problem, f"named {runs[index].problem}")
+        horizon = as_number(record.settings.get("horizon"))
+        steps = None if math.isnan(horizon) else int(horizon)
+        return RecordKey.of(str(digest), as_number(record.settings.get("gamma")), steps)
+
+    found: dict[int, Standing] = {}
+    for key, indices in by_key(range(len(runs)), key_of).items():
+        rivals = _Rivals([runs[index] for index in indices], key, records.get(key, Interval()))
+        found |= {index: rivals.standing(runs[index]) for index in indices}
+    return [found[index] for index in range(len(runs))]
 
 
 def shortfall(J: float, other: float) -> float:
@@ -75,62 +71,84 @@ def shortfall(J: float, other: float) -> float:
     return 0.0 if other < J else other - J
 
 
-def as_number(value: object) -> float:
-    """Return a finite number as it is, and NaN for anything else."""
-    return float(value) if isinstance(value, int | float) and abs(value) < 1e308 else math.nan
+class _Rivals:
+    """The runs and the record of one objective."""
 
+    def __init__(self, runs: list[LabelledRun], key: RecordKey, record: Interval) -> None:
+        self._key = key
+        self._problem = runs[0].problem
+        self._scale = _reward_scale(runs)
+        self._estimated = any(not math.isnan(as_number(run.record.J_error)) for run in runs)
 
-def _assess_rivals(claims: list[Claim], record: Interval) -> list[Assessment]:
-    valued = [claim for claim in claims if not math.isnan(claim.J)]
-    values = {f"record: {record.J_source}": record.J}
-    values |= {f"run: {claim.algo}": claim.J for claim in sorted(valued, key=lambda claim: claim.J)}
-    highest = max(values.values())
-    tolerance = _tolerance(claims, highest)
-    reached = [(claim.J - _margin(claim), claim.J, claim.algo) for claim in valued]
-    surely_reached, J, holder = max([*reached, (record.J, record.J, f"the record ({record.J_source})")])
+        # Among equal values and bounds the first source is named, so a record comes before a run that repeats it.
+        values = {f"record: {record.J_source}": record.J}
+        reached = [(record.J, record.J, f"the record ({record.J_source})")]
+        for run in runs:
+            J = as_number(run.record.J)
+            if not math.isnan(J):
+                values[f"run: {run.algo}"] = max(J, values.get(f"run: {run.algo}", -math.inf))
+                error = as_number(run.record.J_error)
+                margin = 0.0 if math.isnan(error) else _STANDARD_ERRORS * error
+                reached.append((J - margin, J, run.algo))
+        self._reached, self._highest_J, self._holder = max(reached)
+        self._best_J = as_number(max(values.values()))
+        self._tolerance = gap_tolerance(0.0 if math.isnan(self._best_J) else self._best_J, self._scale)
+        self._J_source = self._first_source(values, self._best_J)
 
-    def refutation(owner: str, bound: float) -> str:
-        if not bound + tolerance < surely_reached:
-            return ""
-        _, gamma, horizon = claims[0].objective
-        return (
-            f"The upper bound {bound:.8g} of {owner} is false for {claims[0].problem} at gamma {gamma}"
-            + f" and horizon {horizon}" * bool(horizon)
-            + f": {holder} beats it with J = {J:.8g}. Its bounds and proofs for this case are withdrawn."
+        # If an algorithm's lowest bound is false, those of its other seeds are not trusted either.
+        lowest: dict[str, float] = {}
+        for run in runs:
+            if not math.isnan(run.record.upper_bound):
+                lowest[run.algo] = min(run.record.upper_bound, lowest.get(run.algo, math.inf))
+        self._refutations = {algo: self._refutation(algo, bound) for algo, bound in lowest.items()}
+        self._record_refutation = self._refutation(f"the record ({record.bound_source})", record.upper_bound)
+        bounds = {f"record: {record.bound_source}": math.inf if self._record_refutation else record.upper_bound}
+        bounds |= {f"run: {algo}": bound for algo, bound in lowest.items() if not self._refutations[algo]}
+        self._best_bound = as_number(min(bounds.values()))
+        self._bound_source = self._first_source(bounds, self._best_bound)
+        if self._best_bound < self._best_J and not self._estimated:  # by rounding alone
+            self._best_bound = self._best_J
+
+    def standing(self, run: LabelledRun) -> Standing:
+        J = as_number(run.record.J)
+        refutation = self._refutations.get(run.algo, "")
+        return Standing(
+            best_J=self._best_J,
+            best_bound=self._best_bound,
+            best_J_source=self._J_source,
+            best_bound_source=self._bound_source,
+            tolerance=self._tolerance,
+            estimated=self._estimated,
+            best_is_optimal=self._proves(self._best_bound, self._best_J),
+            optimal=self._proves(self._best_bound, J),
+            proved=not refutation and self._proves(run.record.upper_bound, J),
+            refutation=refutation,
+            record_refutation=self._record_refutation,
         )
 
-    # The last bound of each algorithm is its lowest. If that is false, its other seeds are not trusted either.
-    bounded = sorted((claim for claim in claims if not math.isnan(claim.upper_bound)), key=lambda c: -c.upper_bound)
-    lowest_of = {claim.algo: claim.upper_bound for claim in bounded}
-    refutations = {algo: refutation(algo, bound) for algo, bound in lowest_of.items()}
-    record_refutation = refutation(f"the record ({record.bound_source})", record.upper_bound)
-    bounds = {f"record: {record.bound_source}": math.inf if record_refutation else record.upper_bound}
-    bounds |= {f"run: {algo}": bound for algo, bound in lowest_of.items() if not refutations[algo]}
-    lowest = min(bounds.values())
-    estimated = any(not math.isnan(claim.J_error) for claim in claims)
-    best = BestKnown(
-        J=as_number(highest),
-        bound=as_number(lowest if estimated else max(lowest, highest)),
-        J_source=_source(values, highest, tolerance),
-        bound_source=_source(bounds, lowest, tolerance),
-        tolerance=tolerance,
-        estimated=estimated,
-    )
-    return [Assessment(best, refutations.get(claim.algo, ""), record_refutation) for claim in claims]
+    def _proves(self, bound: float, J: float) -> bool:
+        """Whether the bound meets J, and no policy clearly beats J, however small the values are."""
+        is_beaten = is_refuted(J + gap_tolerance(J), self._best_J, self._scale)
+        return bound - J <= self._tolerance and not is_beaten and not self._estimated
+
+    def _refutation(self, owner: str, bound: float) -> str:
+        if self._reached == -math.inf or not is_refuted(bound, self._reached, self._scale):
+            return ""
+        objective = f"{self._problem} at gamma {self._key.gamma}"
+        if self._key.horizon:
+            objective += f" and horizon {self._key.horizon}"
+        return (
+            f"The upper bound {bound:.8g} of {owner} is false for {objective}: {self._holder} beats it with "
+            f"J = {self._highest_J:.8g}. Its bounds and proofs for this case are withdrawn."
+        )
+
+    def _first_source(self, numbers: dict[str, float], best: float) -> str:
+        return next((source for source, number in numbers.items() if abs(number - best) <= self._tolerance), "")
 
 
-def _source(values: dict[str, float], best: float, tolerance: float) -> str:
-    """The first source that equals the best, so that a record comes before a run that merely repeats it."""
-    return next((source for source, value in values.items() if abs(value - best) <= tolerance), "")
-
-
-def _margin(claim: Claim) -> float:
-    return 0.0 if math.isnan(claim.J_error) else _STANDARD_ERRORS * claim.J_error
-
-
-def _tolerance(claims: list[Claim], J: float) -> float:
-    """The default gap of `solve`: relative to |J|, or to a typical reward of at most 1 where J is nearer to zero."""
-    scales = [claim.reward_scale for claim in claims if claim.reward_scale > 0]
-    # Folders of earlier releases do not give the size of the rewards, so the runs' values stand in for it.
-    scales = scales or [abs(claim.J) for claim in claims if not math.isnan(claim.J)]
-    return RELATIVE_GAP * max(min(1.0, max(scales, default=0.0)), abs(J) if math.isfinite(J) else 0.0)
+def _reward_scale(runs: list[LabelledRun]) -> float:
+    """The size of a typical reward. Folders of earlier releases do not give it, so the runs' values stand in."""
+    scales = [as_number(run.record.problem.get("reward_scale")) for run in runs]
+    sizes = [abs(as_number(run.record.J)) for run in runs]
+    known = [scale for scale in scales if scale > 0] or [size for size in sizes if size > 0]
+    return max(known, default=0.0)

@@ -1,81 +1,135 @@
 """One run and its folder, which never silently loses another run's results."""
 
-import json
 import logging
+import math
 import os
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from decbench.experiments import folders
+from decbench.experiments import folders, runner
+from decbench.experiments.best_known import Standing, standings
 from decbench.experiments.config import Config, find_config, read_config
 from decbench.experiments.grids import flag_grid
 from decbench.experiments.plan import plan
-from decbench.experiments.result import Progress, Result
-from decbench.experiments.task import FINISHED, Record, Task, identity, outcome_of
-from decbench.formats.policy_file import policy_text
+from decbench.experiments.run_record import Description, LabelledRun, RunRecord, as_number, identity
+from decbench.experiments.task import Task
+from decbench.model.objective import Objective
+from decbench.model.problem import Problem
+from decbench.util.budget import Budget
 from decbench.util.errors import InputError
-from decbench.util.files import write_atomically
 
-Watch = Callable[[Progress], None]
-
-# Says whose policy.json this is while a search is writing it, or after the search was killed.
-_UNDER_WAY = ".unfinished.json"
+PathLike = str | os.PathLike[str]
 
 log = logging.getLogger("decbench")
 
 
-def run_one(
+class SingleRun(NamedTuple):
+    """A run that has ended. `folder` is None if nothing was written."""
+
+    record: RunRecord
+    task: Task
+    folder: Path | None
+
+    @property
+    def standing(self) -> Standing | None:
+        """How the run's upper bound stands against the records, or None if it reported no bound."""
+        if math.isnan(self.record.upper_bound):
+            return None
+        return standings([LabelledRun(self.record, self.record.problem["name"], self.record.settings["algo"])])[0]
+
+
+def perform_run(
     problem: Any,
     values: Mapping[str, Any],
     *,
-    out: str | os.PathLike[str] | None = None,
-    config: str | os.PathLike[str] | None = None,
+    config: PathLike | None = None,
+    out: PathLike | None = None,
     force: bool = False,
-) -> Result:
-    """Do one run, and write its folder if `out` is given. `values["algo"]` may be a Solver class."""
-    task = single_task(problem, values, read_config(find_config(config)) if config else Config())
-    if out is None:
-        return task.perform(None)
-    with run_folder(task, Path(out), force) as folder:
-        return run_into(folder, task, None)
+    always_store: bool = False,
+    budget: Budget | None = None,
+) -> SingleRun:
+    """Do one run.
+
+    Parameters
+    ----------
+    problem : problem
+        Anything that `load` takes.
+    values : mapping
+        The settings and parameters that the user gave. They override those of `config`.
+    config, out, force
+        As for `decbench.run`.
+    always_store : bool, default False
+        Without `out`, write to the config's folder, or to one under results/runs.
+    budget : Budget, optional
+        Its flag interrupts the run, and it gets the progress.
+
+    Returns
+    -------
+    SingleRun
+    """
+    contents = read_config(find_config(config)) if config else Config()
+    task = single_task(problem, values, contents)
+    if out is None and not always_store:
+        return SingleRun(_perform(task, budget, None), task, None)
+
+    out = out or contents.out
+    with _claimed(Path(out), task.description, force) if out else _default_folder(task) as folder:
+        absolute = folder.absolute()  # A solver may change the working directory.
+        save_best = _saving_the_best(absolute, task) if task.traits.anytime else None
+        record = _perform(task, budget, save_best)
+        _store(folder, record, task.model, keep_finished=True)
+    return SingleRun(record, task, folder)
 
 
-def save_result(result: Result, out: str | os.PathLike[str], force: bool) -> None:
-    folder = Path(out)
-    with folders.claim(folder):
-        _check_replaceable(folder, result.description, force)
-        _store(folder, result, keep_finished=not force)
+def _perform(task: Task, budget: Budget | None, listener: runner.Listener | None) -> RunRecord:
+    objective = Objective(task.model, float(task.settings.gamma or 0), task.settings.horizon)
+    arguments = (task.algorithm.load(), objective, task.settings, task.start(), task.description)
+    return runner.perform(*arguments, budget, listener)
+
+
+def save_run(folder: Path, record: RunRecord, problem: Problem, force: bool) -> None:
+    """Write the folder of a run that was done without one."""
+    with _claimed(folder, record.description, force):
+        _store(folder, record, problem, keep_finished=not force)
 
 
 def single_task(problem: Any, values: Mapping[str, Any], config: Config) -> Task:
+    """Return the one task that these settings give, checked."""
     # Here a list of nodes can only mean one count per agent.
     nodes = flag_grid(values).get("nodes", [])
     flags = {**values, "nodes": tuple(nodes) if len(nodes) > 1 else nodes}
     first, *others = (run.task for run in plan(config, [problem], flags))
     if others:
-        varied = {key: None for task in others for key, value in task.settings if value != getattr(first.settings, key)}
-        flags_of = {key: "set" if key == "parameters" else key.replace("_", "-") for key in varied}
-        choices = " and ".join(f"--{flag}" for flag in flags_of.values()) or "a label"
         raise InputError(
             f"{config.path or 'A list of values'} gives {len(others) + 1} runs of {first.model.name}. "
-            f"Choose one with {choices}, or do them all with `decbench compare`."
+            f"Choose one with {_distinguishing_flags(first, others)}, or do them all with `decbench compare`."
         )
     first.check()
     return first
 
 
+def _distinguishing_flags(first: Task, others: list[Task]) -> str:
+    flags = []
+    for key, value in first.description["settings"].items():
+        if any(task.description["settings"][key] != value for task in others):
+            flags.append("--set" if key == "parameters" else "--" + key.replace("_", "-"))
+    return " and ".join(flags) or "a label"
+
+
 @contextmanager
-def run_folder(task: Task, out: Path | None, force: bool) -> Iterator[Path]:
-    """Claim `out`, or else a folder under results/runs that loses nothing by being used."""
-    if out is not None:
-        with folders.claim(out):
-            _check_replaceable(out, task.description, force)
-            yield out
-        return
+def _claimed(folder: Path, description: Description, force: bool) -> Iterator[Path]:
+    with folders.claim(folder):
+        _check_replaceable(folder, description, force)
+        yield folder
+
+
+@contextmanager
+def _default_folder(task: Task) -> Iterator[Path]:
+    """Claim a folder under results/runs that loses nothing by being used."""
+    is_repeatable = task.settings.time_limit is None
     for number in count(1):
         folder = folders.DEFAULT_ROOT / (task.name if number == 1 else f"{task.name}-{number}")
         with ExitStack() as held:
@@ -83,89 +137,78 @@ def run_folder(task: Task, out: Path | None, force: bool) -> Iterator[Path]:
                 held.enter_context(folders.claim(folder))
             except folders.FolderInUseError:
                 continue
-            earlier = _earlier_run(folder)
-            # A run that the clock ends comes out differently each time.
-            if not _occupied(folder) or (
-                earlier and identity(earlier) == identity(task.description) and task.settings.time_limit is None
-            ):
+            if not _is_occupied(folder) or (is_repeatable and folders.read_run(folder, task.description)):
                 yield folder
                 return
 
 
-def run_into(folder: Path, task: Task, watch: Watch | None) -> Result:
-    if task.traits.anytime:
-        watch = _saving_the_best(folder, task, watch)
-    result = task.perform(watch)
-    _store(folder, result, keep_finished=True)
-    return result
-
-
-def _store(folder: Path, result: Result, keep_finished: bool) -> None:
-    finished = folders.finished_record(folder, result.description)
-    if finished and keep_finished and result.status not in FINISHED:
-        log.warning(f"{folder} keeps its finished run of the same settings, in place of this {result.status} one.")
+def _store(folder: Path, record: RunRecord, problem: Problem, keep_finished: bool) -> None:
+    finished = folders.finished_run(folder, record.description)
+    if finished and keep_finished and not record.is_finished:
+        log.warning(f"{folder} keeps its finished run of the same settings, in place of this {record.status} one.")
         return
-    if finished and finished["J"] != result.J:
+    if finished and finished.J != record.J:
         _note_replaced(folder, finished)
-    folders.store(folder, outcome_of(result))
-    (folder / _UNDER_WAY).unlink(missing_ok=True)
+    folders.store_run(folder, record, problem)
 
 
-def _note_replaced(folder: Path, finished: Record) -> None:
-    log.warning(f"This replaces a run of the same settings in {folder}, which had J = {finished['J']:.10g}.")
+def _saving_the_best(folder: Path, task: Task) -> runner.Listener:
+    """Return a listener that writes policy.json whenever the search passes the value that the folder has."""
+    finished = folders.finished_run(folder, task.description)
+    stored_J = as_number(finished.J) if finished else -math.inf
+
+    def save(record: RunRecord) -> None:
+        nonlocal finished, stored_J
+        assert record.J is not None and record.policy is not None
+        if record.J <= stored_J:
+            return
+        if finished:
+            _note_replaced(folder, finished)
+            finished = None
+        folders.store_best_so_far(folder, task.description, record.policy.for_problem(task.model), task.model)
+        stored_J = record.J
+
+    return save
 
 
-def _saving_the_best(folder: Path, task: Task, watch: Watch | None) -> Watch:
-    """Write policy.json whenever the search passes the value that the folder has."""
-    finished = folders.finished_record(folder, task.description)
-    best, due = finished["J"] if finished else -float("inf"), 0.0
-
-    def save_and_watch(progress: Progress) -> None:
-        nonlocal best, due
-        if best < progress.J and (began := time.monotonic()) >= due:
-            if not (folder / _UNDER_WAY).exists() or (folder / "run.json").exists():
-                if finished:
-                    _note_replaced(folder, finished)
-                write_atomically(folder / _UNDER_WAY, json.dumps(task.description))
-                for name in ("run.json", "trace.csv"):
-                    (folder / name).unlink(missing_ok=True)
-            write_atomically(folder / "policy.json", policy_text(progress.policy.for_problem(task.model), task.model))
-            # Writing a large policy must not take more than a small share of the search's time.
-            best, due = progress.J, began + 20 * (time.monotonic() - began)
-        if watch:
-            watch(progress)
-
-    return save_and_watch
+def _note_replaced(folder: Path, finished: RunRecord) -> None:
+    log.warning(f"This replaces a run of the same settings in {folder}, which had J = {as_number(finished.J):.10g}.")
 
 
-def _earlier_run(folder: Path) -> Record | None:
-    return folders.read_record(folder / "run.json") or folders.read_record(folder / _UNDER_WAY)
-
-
-def _occupied(folder: Path) -> bool:
+def _is_occupied(folder: Path) -> bool:
     return any(os.path.lexists(folder / name) for name in folders.RUN_FILES)
 
 
-def _check_replaceable(folder: Path, description: Record, force: bool) -> None:
-    if (folder / "summary.csv").exists():
+def _check_replaceable(folder: Path, description: Description, force: bool) -> None:
+    if folders.holds_comparison(folder):
         raise InputError(f"{folder} holds the results of `decbench compare`. Use another --out.")
     for name in folders.RUN_FILES:
         if (folder / name).is_dir():
             raise InputError(f"Cannot write to {folder / name}: it is a folder.")
-    if force or not _occupied(folder):
+    if force or not _is_occupied(folder):
         return
-    earlier = _earlier_run(folder)
+
+    earlier = folders.read_run(folder)
     if earlier is None:
-        content = "files of a run's names that are not a whole run"
-    elif earlier.get("status") == "failed":
+        raise _occupied_error(folder, "files of a run's names that are not a whole run")
+    ours = identity(description)
+    theirs = identity(earlier.description)
+    if earlier.status == "failed":
         log.warning(f"This replaces the failed run in {folder}.")
-        return
-    elif identity(earlier) == identity(description):
-        if description["settings"]["time_limit"] is not None and earlier.get("status") not in FINISHED:
-            log.warning(f"This replaces an unfinished run of the same settings in {folder}.")
-        return
-    else:
-        ours, theirs = identity(description), identity(earlier)
-        changed = [key for key in ours | theirs if theirs.get(key) != ours.get(key)]
-        content = f"another run's results, which differ in {', '.join(changed) or 'their settings'}"
-    raise InputError(f"{folder} already holds {content}. Use another --out, or add --force to overwrite them.")
+    elif ours != theirs:
+        changed = ", ".join(key for key in ours | theirs if theirs.get(key) != ours.get(key))
+        raise _occupied_error(folder, f"another run's results, which differ in {changed or 'their settings'}")
+    elif description["settings"]["time_limit"] is not None and not earlier.is_finished:
+        log.warning(f"This replaces an unfinished run of the same settings in {folder}.")
+
+
+def _occupied_error(folder: Path, content: str) -> InputError:
+    return InputError(f"{folder} already holds {content}. Use another --out, or add --force to overwrite them.")
+
+
+# OBSOLETE: use `perform_run` and `result_of`.
+def run_one(problem: Any, values: Mapping[str, Any], **options: Any) -> Any:
+    from decbench.result import result_of
+
+    record, task, _ = perform_run(problem, values, **options)
+    return result_of(record, task.settings, task.model)

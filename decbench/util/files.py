@@ -2,9 +2,12 @@
 
 import os
 import secrets
+from contextlib import suppress
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
+# Matches the temporary files of `write_atomically`, which a killed process leaves behind.
+PARTIAL_FILES = f".{'[0-9a-f]' * 12}.partial"
 
 
 def shipped(folder: str) -> Path:
@@ -21,5 +24,16 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)
+    except OSError as error:
+        raise write_error(error, path) from None
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_error(error: OSError, path: Path) -> OSError:
+    """Return an error of the same kind whose message names `path`. A full disk's own error names no file."""
+    reason = error.strerror or str(error)
+    named = type(error)(f"Cannot write to {path}: {reason}.")
+    named.strerror = reason
+    return named

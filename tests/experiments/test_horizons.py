@@ -8,7 +8,10 @@ import pytest
 
 import decbench
 from decbench.evaluation.sampling import estimate
-from decbench.experiments.measuring import last_estimate
+from decbench.experiments import recorder
+from decbench.experiments.recorder import EstimatedValues
+from decbench.model.objective import Objective
+from decbench.util.budget import Budget
 from tests.experiments.helpers import compared, contents, read_csv, record
 from tests.experiments.solvers import Bounded, Coin, Drift, Sampling
 
@@ -117,17 +120,21 @@ def test_what_needs_tensors_refuses_a_simulator(cli, command):
 
 
 def test_short_of_time_the_last_estimate_pools_rough_ones(monkeypatch):
-    policy, settings = decbench.Policy.random(Coin(), 1), decbench.Settings(gamma=0.5)
+    policy = decbench.Policy.random(Coin(), 1)
+    values = EstimatedValues(Objective(decbench.load(Coin()), 0.5), seed=0)
+    made = []
 
-    def time_for(count):
-        estimates.clear()
-        return lambda: 50 if len(estimates) < count else 0.5
+    class TimeFor(Budget):
+        @property
+        def remaining(self):
+            return 50 if len(made) < self.seconds else 0.5
 
-    estimates = []
-    monkeypatch.setattr(
-        "decbench.experiments.measuring.estimate", lambda *a, **k: estimates.append(estimate(*a, **k)) or estimates[-1]
-    )
-    assert last_estimate(Coin(), settings, policy, 1.0, time_for(0)) is None
-    (_, one), (J, pooled) = (last_estimate(Coin(), settings, policy, 1.0, time_for(count)) for count in (1, 16))
-    assert pooled == pytest.approx(one / 4, rel=0.25)
-    assert abs(J - 2 * policy.agents[0].action[0, 1]) < 4 * pooled
+    def final(count):
+        made.clear()
+        return values.final(policy, 1.0, TimeFor(count))
+
+    monkeypatch.setattr(recorder, "estimate", lambda *a, **k: made.append(estimate(*a, **k)) or made[-1])
+    assert final(0) is None
+    one, pooled = final(1), final(16)
+    assert pooled.errors[0] == pytest.approx(one.errors[0] / 4, rel=0.25)
+    assert abs(pooled.J[0] - 2 * policy.agents[0].action[0, 1]) < 4 * pooled.errors[0]

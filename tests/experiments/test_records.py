@@ -2,7 +2,7 @@ import pytest
 
 import decbench
 from decbench.domains import DOMAINS
-from decbench.experiments.records import Objective, read_records
+from decbench.experiments.records import RecordKey, read_records
 
 
 @pytest.mark.parametrize(
@@ -10,7 +10,7 @@ from decbench.experiments.records import Objective, read_records
     [("tiger", 1, 9, 15.572437), ("broadcast", 1, 50, 45.501604), ("recycling", 1, 20, 62.633136)],
 )
 def test_the_shipped_records_hold_the_published_optima(problem, gamma, horizon, published):
-    record = read_records()[Objective.of(decbench.load(problem).digest, gamma, horizon)]
+    record = read_records()[RecordKey.of(decbench.load(problem).digest, gamma, horizon)]
     assert (record.J, record.upper_bound) == pytest.approx((published, published), rel=1e-6)
 
 

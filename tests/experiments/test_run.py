@@ -6,17 +6,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import decbench
 from decbench.algorithms.settings import Settings
 from decbench.experiments import folders
-from decbench.experiments.config import Config
-from decbench.experiments.single import run_folder, run_into, run_one, single_task
-from decbench.experiments.task import outcome_of
 from decbench.formats import read_model
 from decbench.formats.policy_file import policy_text, read_policy
 from decbench.policy.policy import Policy
 from tests.conftest import ROOT
 from tests.dense import exact_value, random_model
-from tests.experiments.helpers import contents, read_csv, record, write_config
+from tests.experiments.helpers import contents, read_csv, record, wait_for, write_config
 from tests.experiments.solvers import Drift
 
 pytestmark = pytest.mark.usefixtures("project")
@@ -146,35 +144,35 @@ def test_ctrl_c_keeps_the_trace_so_far_but_never_in_place_of_the_finished_run(cl
     assert cut == whole[: len(cut)]
 
 
-def test_a_search_writes_its_best_policy_as_it_goes_and_can_be_repeated_after_a_kill(monkeypatch):
-    monkeypatch.setenv("GATE", "gate")
-    Path("gate").touch()
-    task = single_task("small.dpomdp", {"algo": "mine.py:GatedSearch", "iterations": 4, "seed": 1}, Config())
+def test_a_killed_search_leaves_its_best_policy_with_its_horizon_and_can_be_repeated():
+    class Search(Drift):
+        traits = decbench.Traits(anytime=True, horizon=True)
 
-    def open_the_gate(progress):
-        if Path("gate").exists() and Path("out/policy.json").exists():
-            shutil.copytree("out", "killed")
-            Path("gate").unlink()
+        def step(self):
+            if not Path("killed").exists():
+                wait_for(Path("out/policy.json").exists)
+                shutil.copytree("out", "killed", ignore=shutil.ignore_patterns("*.partial"))
+            return super().step()
 
-    with run_folder(task, Path("out"), force=False) as folder:
-        run_into(folder, task, open_the_gate)
-    assert read_policy(Path("killed/policy.json")).nodes == (2, 2)
+    settings = {"algo": Search, "iterations": 2, "horizon": 3, "gamma": 1}
+    result = decbench.run("small.dpomdp", **settings, out="out")
     assert not Path("killed/run.json").exists()
-    run_one("small.dpomdp", {"algo": "mine.py:GatedSearch", "iterations": 4, "seed": 1}, out="killed")
+    assert decbench.evaluate("small.dpomdp", "killed") == pytest.approx(result.trace.J[0])
+    decbench.run("small.dpomdp", **settings, out="killed")
     assert sorted(os.listdir("out")) == sorted(os.listdir("killed")) == FILES
 
 
 def test_python_may_pass_a_model_and_a_class_and_writes_only_when_asked():
     before = os.listdir()
-    result = run_one(random_model(), {"algo": Drift, "iterations": 2, "nodes": [1, 3], "gamma": None})
+    result = decbench.run(random_model(), algo=Drift, iterations=2, nodes=[1, 3], gamma=None)
     assert (result.iterations, result.policy.nodes, os.listdir()) == (2, (1, 3), before)
 
 
 def test_python_may_pass_a_start_policy_or_its_path_and_numpy_values():
     settings = {"algo": Drift, "iterations": np.int64(2), "gamma": np.float32(0.5), "nodes": np.array([1, 3])}
-    first = run_one("small.dpomdp", settings, out="first")
+    first = decbench.run("small.dpomdp", **settings, out="first")
     for init in (first.policy, Path("first/policy.json")):
-        second = run_one("small.dpomdp", settings | {"init": init, "iterations": 0})
+        second = decbench.run("small.dpomdp", **settings | {"init": init, "iterations": 0})
         assert (second.J, second.policy.nodes) == (pytest.approx(first.J), (1, 3))
 
 
@@ -189,13 +187,11 @@ def test_a_solver_that_cannot_start_gets_a_message_and_leaves_no_folder(cli, err
 
 def test_a_stored_run_of_format_1_is_still_read():
     sample = ROOT / "tests" / "fixtures" / "run-format-1"
-    stored = folders.read_record(sample / "run.json")
-    task = single_task(stored["problem"]["name"], stored["settings"], Config())
-    assert task.model.digest == stored["problem"]["hash"]
-    outcome = outcome_of(task.perform(None))
-    assert outcome.record["J"] == pytest.approx(stored["J"])
-    assert outcome.record["J"] == pytest.approx(float(read_csv(sample / "trace.csv")[-1]["J"]))
-    assert outcome.record["J"] == pytest.approx(exact_value(task.model, read_policy(sample / "policy.json"), 0.9))
+    stored = record(sample)
+    result = decbench.run(stored["problem"]["name"], **stored["settings"], out="again")
+    assert folders.finished_run(sample, result.description).J == pytest.approx(result.J)
+    assert result.J == pytest.approx(float(read_csv(sample / "trace.csv")[-1]["J"]))
+    assert result.J == pytest.approx(exact_value(result.problem, decbench.load_policy(sample), 0.9))
     for part in ("problem", "settings", "inputs", "versions", "machine", "files"):
-        assert stored[part].keys() <= outcome.record[part].keys()
-    assert stored.keys() <= outcome.record.keys()
+        assert stored[part].keys() <= record("again")[part].keys()
+    assert stored.keys() <= record("again").keys()

@@ -9,8 +9,12 @@ from scipy.sparse.linalg import spsolve
 
 import decbench
 from decbench.algorithms.em.variants import EM
-from decbench.experiments.runner import run_solver
-from decbench.util.background import interruptibly
+from decbench.experiments import runner
+from decbench.experiments.recorder import ExactValues, Values
+from decbench.model.objective import Objective
+from decbench.result import result_of
+from decbench.util.background import supervised
+from decbench.util.budget import Budget
 from decbench.util.errors import LimitError
 from tests import dense
 
@@ -59,6 +63,12 @@ def test_tol_stops_at_the_first_small_move():
     assert move(last, result.policy) <= 1e-4 < move(before, last)
 
 
+def run_solver(solver, model, settings, start, **options):
+    settings = settings.resolved(model, decbench.Traits())
+    record = runner.perform(solver, Objective(model, settings.gamma), settings, start, {}, **options)
+    return result_of(record, settings, model)
+
+
 def endless(**settings):
     """EM whose one E step would take days."""
     model = decbench.load("boxpushing")
@@ -71,9 +81,10 @@ def test_the_time_limit_cuts_an_e_step_short():
 
 
 def test_ctrl_c_and_cancel_keep_the_trace():
-    interrupted = run_solver(*endless(), watch=lambda progress: signal.raise_signal(signal.SIGINT))
-    cancel = threading.Event()
-    cancelled = run_solver(*endless(), watch=lambda progress: cancel.set(), cancel=cancel)
+    interrupted = run_solver(*endless(), on_improvement=lambda record: signal.raise_signal(signal.SIGINT))
+    budget = Budget()
+    cancelled = run_solver(*endless(), on_improvement=lambda record: budget.stop(), budget=budget)
+    assert budget.progress.text.startswith("iteration 0  J = ")
     assert interrupted.status == cancelled.status == "interrupted"
     assert len(interrupted.trace) == len(cancelled.trace) == 1
 
@@ -112,23 +123,23 @@ def release(monkeypatch):
 
 
 def test_a_step_that_ignores_the_stop_is_left_behind(release):
-    cancel = threading.Event()
-    assert run_troubled(lambda self: (cancel.set(), release.wait(), None)[-1], cancel=cancel).status == "interrupted"
+    budget = Budget()
+    assert run_troubled(lambda self: (budget.stop(), release.wait(), None)[-1], budget=budget).status == "interrupted"
 
 
 def test_an_evaluation_that_does_not_end_is_left_behind(release, monkeypatch, caplog):
-    cancel = threading.Event()
+    budget = Budget()
 
-    def values(policies):
+    def values(self, policies):
         if policies[0].nodes == (3, 3):
-            cancel.set()
+            budget.stop()
             release.wait()
-        return [float(policies[0].nodes[0])], None
+        return Values([float(policies[0].nodes[0])])
 
-    monkeypatch.setattr("decbench.experiments.runner.exact_values", lambda *_: values)
+    monkeypatch.setattr(ExactValues, "__call__", values)
     monkeypatch.setattr("decbench.experiments.runner._RECORDING_GRACE_SECONDS", 0)
     model = dense.random_model()
-    result = run_solver(Reseeding, model, decbench.Settings(), decbench.Policy.random(model), cancel=cancel)
+    result = run_solver(Reseeding, model, decbench.Settings(), decbench.Policy.random(model), budget=budget)
     assert (result.status, result.iterations, result.J, result.policy.nodes) == ("interrupted", 2, 2, (2, 2))
     assert "no time to evaluate the policy of iteration 3" in caplog.text
 
@@ -136,13 +147,13 @@ def test_an_evaluation_that_does_not_end_is_left_behind(release, monkeypatch, ca
 def test_ctrl_c_leaves_native_work_behind_and_raises_its_flag(release):
     flags = []
 
-    def stuck(stop):
-        flags.append(stop)
+    def stuck(budget):
+        flags.append(budget.flag)
         os.kill(os.getpid(), signal.SIGINT)
         release.wait()
 
     with pytest.raises(KeyboardInterrupt):
-        interruptibly(stuck)
+        supervised(stuck)
     assert flags[0][0] == 1
 
 
@@ -151,7 +162,7 @@ def test_the_trace_reuses_a_value_that_the_solver_asked_for(monkeypatch):
         def step(self):
             super().step()
             self.details["J"] = self.true_value(self.policy)
-            monkeypatch.setattr("decbench.evaluation.exact.Evaluator.value", None)
+            monkeypatch.setattr("decbench.evaluation.evaluator.Evaluator.values", None)
 
     result = decbench.run(dense.random_model(), algo=Valuing, iterations=1)
     assert result.J == result.details["J"] == pytest.approx(dense.exact_value(dense.random_model(), result.policy, 0.9))

@@ -11,7 +11,7 @@ import pytest
 
 import decbench
 from decbench.evaluation.sampling import estimate
-from decbench.util.background import Work, interruptibly, is_compiling, left_behind
+from decbench.util.background import Work, is_compiling, left_behind, supervised
 from tests.experiments.solvers import Coin
 
 
@@ -81,7 +81,7 @@ def test_ctrl_c_while_a_thread_is_being_started_ends_its_work(monkeypatch):
 
     monkeypatch.setattr(threading.Thread, "start", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        interruptibly(lambda stop: spin())
+        supervised(lambda budget: spin())
     assert not left_behind()
 
 
