@@ -14,7 +14,7 @@ import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import reduce
+from functools import cache, lru_cache, reduce
 from importlib import import_module
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
@@ -130,7 +130,7 @@ def _unedited_source(module: ModuleType, file: Path) -> bytes:
     edited = InputError(f"{file.name} has changed since it was imported. Reload the module {module.__name__} first.")
     try:
         source = file.read_bytes()
-        compiled = set(code_objects(compile(source, file, "exec", dont_inherit=True)))
+        compiled = _compiled(source)
     except (OSError, SyntaxError, ValueError):
         raise edited from None
     if type(module.__loader__) is not SourceFileLoader:  # Another loader, such as pytest's, may rewrite the code.
@@ -147,13 +147,14 @@ def _unedited_source(module: ModuleType, file: Path) -> bytes:
     return source
 
 
-_hashes_when_imported: dict[str, str | None] = {}
+@lru_cache(maxsize=256)
+def _compiled(source: bytes) -> frozenset[CodeType]:
+    return frozenset(code_objects(compile(source, "<source>", "exec", dont_inherit=True)))
 
 
+@cache
 def _hash_when_imported(name: str) -> str | None:
-    if name not in _hashes_when_imported:
-        _hashes_when_imported[name] = file_hash(inspect.getfile(import_module(name)))
-    return _hashes_when_imported[name]
+    return file_hash(inspect.getfile(import_module(name)))
 
 
 def _namespaces(module: ModuleType) -> list[Any]:

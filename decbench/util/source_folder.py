@@ -20,6 +20,7 @@ import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from importlib import import_module, invalidate_caches
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import spec_from_file_location
@@ -259,7 +260,13 @@ def modules_called(name: str) -> list[ModuleType]:
     return [table[name] for table in tables if table.get(name)]
 
 
-def imported_names(source: bytes, package: str = "") -> set[str]:
+def callers_path() -> list[str]:
+    """Return `sys.path` in absolute form, without the folder that was last left on it."""
+    return [os.path.abspath(entry) for entry in sys.path if entry not in _left_on_path]
+
+
+@lru_cache(maxsize=256)
+def imported_names(source: bytes, package: str = "") -> frozenset[str]:
     """Return the full name of all that a source may import, also inside functions. `package` is the one it is in."""
     names: set[str] = set()
     for node in ast.walk(ast.parse(source)):
@@ -270,7 +277,7 @@ def imported_names(source: bytes, package: str = "") -> set[str]:
             module = ".".join(filter(None, [parent, node.module]))
             names.update(f"{module}.{alias.name}".lstrip(".") for alias in node.names)
     # Importing a.b.c imports a and a.b first.
-    return {name.rsplit(".", cut)[0] for name in names for cut in range(name.count(".") + 1)}
+    return frozenset(name.rsplit(".", cut)[0] for name in names for cut in range(name.count(".") + 1))
 
 
 def _folder_with(path: str, sources: Sources, reserved: frozenset[str]) -> SourceFolder:
