@@ -27,7 +27,7 @@ def load_game(problem: Any, budget: "Budget") -> "DecPOMDP":
     require_extra("openspiel:GAME", "openspiel")
     from decbench.interop.openspiel import loading
 
-    return loading.load_game(_without_prefix(problem), budget.check)
+    return loading.load_game(_without_prefix(problem), budget)
 
 
 def is_environment(problem: object) -> bool:
@@ -38,9 +38,9 @@ def is_environment(problem: object) -> bool:
 def load_environment(problem: Any, budget: "Budget") -> "DecPOMDP":
     """Return the model of a problem that `is_environment` recognises."""
     require_extra("gym:ID", modules=("gymnasium",))
-    from decbench.interop import gym
+    from decbench.interop.gym import loading
 
-    return gym.load_environment(_without_prefix(problem), budget.check)
+    return loading.load_environment(_without_prefix(problem), budget)
 
 
 def require_extra(purpose: str, extra: str = "rl", modules: tuple[str, ...] = ()) -> None:

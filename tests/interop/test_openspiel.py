@@ -60,8 +60,80 @@ def check_both_ways(game, model):
     return theirs
 
 
+class Guess(pyspiel.Game):
+    """Two cards are dealt, and the player earns 1 for naming the first. The arguments say what it is shown."""
+
+    def __init__(self, text, number=None, information=None, perfect=False, odds=0.5):
+        self.text, self.number, self.information, self.odds = text, number, information, odds
+        kinds = pyspiel.GameType
+        kind = kinds(
+            short_name="guess",
+            long_name="guess",
+            dynamics=kinds.Dynamics.SEQUENTIAL,
+            chance_mode=kinds.ChanceMode.EXPLICIT_STOCHASTIC,
+            information=kinds.Information.PERFECT_INFORMATION if perfect else kinds.Information.IMPERFECT_INFORMATION,
+            utility=kinds.Utility.IDENTICAL,
+            reward_model=kinds.RewardModel.TERMINAL,
+            max_num_players=1,
+            min_num_players=1,
+            provides_information_state_string=bool(information),
+            provides_information_state_tensor=bool(information and number),
+            provides_observation_string=True,
+            provides_observation_tensor=bool(number),
+        )
+        super().__init__(kind, pyspiel.GameInfo(2, 2, 1, 0.0, 1.0, None, 1), {})
+
+    def new_initial_state(self):
+        return GuessState(self)
+
+    def make_py_observer(self, iig_obs_type=None, params=None):
+        return GuessObserver(self, recalls=bool(iig_obs_type and iig_obs_type.perfect_recall))
+
+
+class GuessObserver:
+    def __init__(self, game, recalls):
+        self.game, self.recalls, self.tensor = game, recalls, np.zeros(1, np.float32)
+        self.dict = {"number": self.tensor}
+
+    def set_from(self, state, player):
+        self.tensor[0] = self.game.number(state.history()) if self.game.number else 0
+
+    def string_from(self, state, player):
+        return self.game.information(state) if self.recalls else self.game.text(state.history())
+
+
+class GuessState(pyspiel.State):
+    def current_player(self):
+        return (-1, -1, 0, -4)[len(self.history())]
+
+    def chance_outcomes(self):
+        return [(0, 1 - self.get_game().odds), (1, self.get_game().odds)]
+
+    def _legal_actions(self, player):
+        return [0, 1]
+
+    def _apply_action(self, action):
+        pass
+
+    def _action_to_string(self, player, action):
+        return str(action)
+
+    def is_terminal(self):
+        return len(self.history()) == 3
+
+    def returns(self):
+        return [float(self.is_terminal() and self.history()[0] == self.history()[2])]
+
+    def __str__(self):
+        return self.history_str()
+
+
+def efg_text(nodes):
+    return 'EFG 2 R "" { "a" "b" } ""\n' + "\n".join(nodes)
+
+
 def efg(nodes):
-    return pyspiel.load_efg_game('EFG 2 R "" { "a" "b" } ""\n' + "\n".join(nodes))
+    return pyspiel.load_efg_game(efg_text(nodes))
 
 
 def decision(player, information_set):
@@ -143,11 +215,12 @@ def test_merging_histories_that_print_alike_keeps_the_values(text, monkeypatch, 
 
 
 def test_a_game_that_does_not_print_its_whole_state_is_not_merged(monkeypatch):
-    """Only twenty moves to the right earn the prize, which random episodes do not find."""
+    """Only 22 moves to the right earn the prize, which random episodes do not find."""
     monkeypatch.setattr(pyspiel.State, "__str__", lambda state: "")
     monkeypatch.setattr(pyspiel.State, "observation_string", lambda state, player: "")
+    monkeypatch.setattr(pyspiel.State, "observation_tensor", lambda state, player: [])
     with pytest.raises(InputError, match="does not print its whole state"):
-        decbench.load("openspiel:deep_sea(size=20,randomize_actions=false)")
+        decbench.load("openspiel:deep_sea(size=22,randomize_actions=false)")
 
 
 @pytest.mark.parametrize("what", ["information_state", "observation"])
@@ -160,13 +233,114 @@ def test_tensors_stand_in_for_strings(what, monkeypatch):
     check_both_ways(pyspiel.load_game("tiny_hanabi"), model)
 
 
-def test_observations_do_not_replace_an_information_state_that_says_more(monkeypatch, caplog):
-    monkeypatch.setattr(loading, "SMALL_TREE", 0)
-    monkeypatch.setattr(pyspiel.GameType, "provides_information_state_string", True)
-    monkeypatch.setattr(pyspiel.State, "information_state_string", lambda state, player: state.history_str())
-    monkeypatch.setattr(pyspiel.State, "observation_string", lambda state, player: "")
-    assert decbench.solve("openspiel:catch(rows=3,columns=3)").J == pytest.approx(1)  # Blind, it earns -1/3.
+@pytest.mark.parametrize("small_tree", [0, loading.SMALL_TREE])
+def test_observations_that_were_never_written_do_not_replace_the_information_states(small_tree, monkeypatch, caplog):
+    monkeypatch.setattr(loading, "SMALL_TREE", small_tree)
+    game = Guess(lambda dealt: "", information=lambda state: state.history_str(), perfect=True)
+    assert decbench.solve(game).J == pytest.approx(1)
     assert "prints them alike" not in caplog.text
+
+
+@pytest.mark.parametrize("small_tree", [0, loading.SMALL_TREE])
+@pytest.mark.parametrize(
+    ("shown", "optimum"),
+    [
+        ({"text": lambda dealt: "nothing"}, 0.5),
+        ({"text": lambda dealt: str(dealt[0]) if len(dealt) == 1 else "nothing"}, 1),
+        ({"text": lambda dealt: str(dealt[-1]) if len(dealt) == 1 else ["-"][2 - len(dealt)]}, 1),
+        ({"text": lambda dealt: "nothing", "number": lambda dealt: dealt[0] if len(dealt) == 2 else 0}, 1),
+        ({"text": lambda dealt: "nothing", "number": lambda dealt: -1 - dealt[0] if len(dealt) == 1 else 0}, 1),
+        ({"text": lambda dealt: "nothing", "number": sum, "information": lambda state: "nothing"}, 0.75),
+    ],
+    ids=["never", "at a chance node", "only once dealt", "in the tensor", "in a chance node's tensor", "information"],
+)
+def test_a_player_knows_all_that_it_is_shown(shown, optimum, small_tree, monkeypatch):
+    monkeypatch.setattr(loading, "SMALL_TREE", small_tree)
+    result = decbench.solve(Guess(**shown))
+    assert (result.J, result.details["upper_bound"]) == pytest.approx((optimum, optimum), abs=1e-5)
+
+
+def test_a_signal_that_random_play_misses_is_observed():
+    model = decbench.load(Guess(lambda dealt: str(dealt if len(dealt) == 1 else []), odds=1e-9))
+    assert {"[]", "[] #2"} <= set(model.observation_names[0])
+
+
+def test_what_chance_nodes_repeat_adds_no_observations():
+    assert decbench.load("openspiel:coop_box_pushing(horizon=3)").observations == (4, 4)
+
+
+def test_hanabi_shows_the_last_move():
+    """Only the tensor says which slot the partner has played, and with that signal the team earns more."""
+    model = decbench.load("openspiel:hanabi(colors=1,ranks=2,hand_size=2,max_information_tokens=1,max_life_tokens=1)")
+
+    class Tensors:
+        def action_probabilities(self, state):
+            key = zlib.crc32(np.array(state.observation_tensor()).tobytes())
+            return {random.Random(key).choice(state.legal_actions()): 1.0}
+
+    game = decbench.openspiel_policy(model, decbench.Policy.random(model)).game
+    assert decbench.evaluate(model, Tensors()) == pytest.approx(value_in_openspiel(game, Tensors()))
+    assert any(name.endswith("#2") for name in model.observation_names[1])
+
+
+def test_observations_are_numbered_if_their_texts_are_too_many(monkeypatch):
+    monkeypatch.setenv("DECBENCH_MAX_JOINT", "60")
+    game = pyspiel.load_game("hanabi(colors=1,ranks=2,hand_size=2,max_information_tokens=1,max_life_tokens=1)")
+    model = decbench.load(game)
+    assert model.observation_names[1][0].startswith("case")
+    check_both_ways(game, model)
+
+
+def test_information_states_that_give_away_a_secret_are_refused(tmp_path):
+    (tmp_path / "words").write_text("abab\ncdcd\n")
+    with pytest.raises(InputError, match="contradicts itself"):
+        decbench.load(f"openspiel:python_hangman(word_list_file={tmp_path / 'words'},max_num_incorrect_guesses=1)")
+    # The second card is hidden too, but it changes nothing.
+    open_game = Guess(lambda dealt: str(dealt[:1]), information=lambda state: state.history_str(), perfect=True)
+    assert decbench.solve(open_game).J == pytest.approx(1)
+
+
+def test_observations_that_are_drawn_without_a_chance_node_are_refused():
+    generator = random.Random(0)
+    with pytest.raises(InputError, match="not chance nodes"):
+        decbench.load(Guess(lambda dealt: str(generator.random() < 0.5)))
+
+
+def test_a_game_whose_histories_cannot_be_merged_is_walked_in_full(monkeypatch, caplog):
+    monkeypatch.setattr(loading, "SMALL_TREE", 0)
+    monkeypatch.setattr(GuessState, "__str__", lambda state: "")
+    assert decbench.solve(Guess(lambda dealt: "nothing")).J == pytest.approx(0.5)
+    assert "prints them alike" not in caplog.text
+
+
+@pytest.mark.parametrize("name", ["game (1).efg", "a, b.efg", "copy(2)", "12"])
+def test_a_file_is_read_under_its_own_name(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / name).write_text(efg_text([decision(1, 1), end(1), end(4)]))
+    model = decbench.load(f"openspiel:efg_game( filename = {name} )")
+    assert model.name == f"openspiel:efg_game(filename={name})"
+    assert model.R.max() == 4
+
+
+def test_the_returns_decide_whether_a_game_is_cooperative():
+    """OpenSpiel declares a file zero-sum if its payoffs are tiny, and constant-sum if they never vary."""
+    assert decbench.load(efg([decision(1, 1), end("0.0000001"), end("0.0000003")])).R.max() == 3e-7
+    assert decbench.load(efg([decision(1, 1), end(2), end(2)])).R.max() == 2
+    with pytest.raises(InputError, match="not identical"):
+        decbench.load(efg([decision(1, 1), end("0.0000001", "0.0000002"), end(0)]))
+
+
+@pytest.mark.parametrize("node", ['p "" 1 1 "" { "" "" } 0', 'c "" 1 "" { "x" 1/2 "x" 1/2 } 0'])
+def test_moves_with_one_label_are_refused(node):
+    with pytest.raises(InputError, match="same label"):
+        decbench.load(efg([decision(2, 1), end(0), node, end(1), end(9)]))
+
+
+@pytest.mark.parametrize(
+    ("text", "digest"), [("tiny_hanabi", "c0ba4ab4"), ("coop_to_1p(game = tiny_hanabi( ))", "26924f07")]
+)
+def test_a_game_keeps_the_model_that_stored_results_refer_to(text, digest):
+    assert decbench.load(f"openspiel:{text}").digest.startswith(digest)
 
 
 def test_learned_policies_go_straight_into_the_public_functions():

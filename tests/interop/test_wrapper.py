@@ -2,6 +2,7 @@
 
 import pickle
 
+import cloudpickle
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete
@@ -125,3 +126,17 @@ def test_fitted_runs_on_pursuit():
 def test_what_cannot_be_wrapped_is_named(arguments, message):
     with pytest.raises(decbench.InputError, match=message):
         decbench.load(PettingZooSimulator(*arguments))
+
+
+def test_a_space_of_a_narrow_type_may_end_at_its_largest_value():
+    space = Discrete(3, start=125)
+    space.n, space.start = np.int8(3), np.int8(125)
+    assert PettingZooSimulator(Relay(space), lambda agent, seen: 0, 1).actions == (3, 3)
+
+
+@pytest.mark.parametrize("env", [Relay(), lambda: Relay()], ids=["environment", "function"])
+def test_a_copy_steps_an_environment_of_its_own(env):
+    simulator = PettingZooSimulator(env, lambda agent, seen: seen - 4, 3)
+    twin = cloudpickle.loads(cloudpickle.dumps(simulator))
+    episodes = [simulator.begin(0), twin.begin(0)]
+    assert [episode.step([0, 0])[2] for _ in range(3) for episode in episodes] == [False] * 4 + [True] * 2

@@ -1,10 +1,8 @@
-"""OpenSpiel's games as problems, and policies in both directions.
+"""OpenSpiel's games as problems. Only `loading` imports OpenSpiel.
 
-A game passes through the modules in this order. Only `loading` and `policies` import OpenSpiel.
-
-    loading     text -> a game, or the reason why it is refused
-    tree        the game -> its decision nodes, with chance folded into the moves
-    knowledge   information states -> one observation per player and step
-    rules       the nodes -> `Rules`, in which nodes with identical futures are one state
-    policies    controllers <-> OpenSpiel's policies
+loading     text -> a game -> its model, or the reason why it is refused
+play        what a state shows to the players, and seeded random episodes
+tree        the game -> its decision nodes, with chance folded into the moves
+knowledge   what the players are shown -> one observation per player and step
+rules       the nodes -> `Rules`, in which nodes with identical futures are one state
 """

@@ -1,67 +1,68 @@
-"""From `openspiel:GAME` to rules, or to the reason why the game is refused."""
+"""From `openspiel:GAME` or a game to a model, or to the reason why the game is refused."""
 
 import logging
-import math
 import os
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from itertools import islice
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import pyspiel
 
 from decbench.interop.openspiel import knowledge
+from decbench.interop.openspiel.play import Sample, Viewer, played_steps
 from decbench.interop.openspiel.rules import GameRules
-from decbench.interop.openspiel.tree import GAME_SIZE, HIDDEN_STATE, Sample, View, Walk, layers, step_cost
+from decbench.interop.openspiel.tree import GAME_SIZE, Layers, Walk
+from decbench.interop.replay import MismatchError, Replay
 from decbench.model.checked_rules import CheckedRules
 from decbench.model.decpomdp import DecPOMDP
 from decbench.model.episode import Episode
+from decbench.model.problem import Problem
 from decbench.model.tabulation import tabulate
-from decbench.util.errors import InputError, suggest
-from decbench.util.progress import ProgressCallback, StoppedError, unwatched
+from decbench.util.budget import Budget, StoppedError
+from decbench.util.errors import InputError, LimitError, suggest
 
 log = logging.getLogger("decbench")
 
 # A smaller tree is always walked in full, which assumes nothing about how the game prints its states.
 SMALL_TREE = 200_000
 
+_REWARD_TOLERANCE = 1e-9
 _RULES: WeakKeyDictionary[Episode, GameRules] = WeakKeyDictionary()
 
 
-def load_game(game: Any, watch: ProgressCallback = unwatched) -> DecPOMDP:
-    """The model of a `pyspiel.Game`, or of the text after `openspiel:`."""
-    rules = _rules_of(game, watch)
-    model = tabulate(CheckedRules(rules), watch)
+def load_game(game: Any, budget: Budget) -> DecPOMDP:
+    """Return the model of a `pyspiel.Game`, or of the text after `openspiel:`."""
+    rules = _rules_of(game, budget)
+    model = tabulate(CheckedRules(rules), budget.check)
     _RULES[model.episode] = rules
     return model
 
 
-def rules_behind(model: Any) -> GameRules:
-    """The rules that a game's model was made from. A model from another process or from a file is made again."""
-    if not isinstance(model, DecPOMDP) or (model.episode not in _RULES and not model.name.startswith("openspiel:")):
+def rules_behind(problem: Problem | None) -> GameRules:
+    """Return the rules that a game's model was made from. The game of a copied model is loaded again."""
+    if problem is not None and problem.episode in _RULES:
+        return _RULES[problem.episode]
+    if problem is None or not problem.name.startswith("openspiel:"):
         raise InputError("An OpenSpiel policy needs its game as the problem, such as openspiel:tiny_hanabi.")
-    if model.episode not in _RULES:
-        again = load_game(model.name.removeprefix("openspiel:"))
-        if again != model or again.episode.observation_values != model.episode.observation_values:
-            raise InputError(f"This model differs from {model.name} as it loads now. Give that name as the problem.")
-        _RULES[model.episode] = _RULES[again.episode]
-    return _RULES[model.episode]
+    again = load_game(problem.name.removeprefix("openspiel:"), Budget())
+    if again != problem or again.episode.observation_values != problem.episode.observation_values:
+        raise InputError(f"This model differs from {problem.name} as it loads now. Give that name as the problem.")
+    _RULES[problem.episode] = _RULES[again.episode]
+    return _RULES[problem.episode]
 
 
-def _rules_of(game: Any, watch: ProgressCallback) -> GameRules:
-    game = _in_openspiel_syntax(game) if isinstance(game, str) else game
-    name = f"openspiel:{str(game).removesuffix('()')}"
+def _rules_of(game: Any, budget: Budget) -> GameRules:
+    spelling = _in_openspiel_syntax(game) if isinstance(game, str) else str(game)
+    name = f"openspiel:{spelling.removesuffix('()')}"
     try:
         with _without_native_errors():
-            game = _load(game) if isinstance(game, str) else game
-            _check_kind(game, name)
-            sample = Sample.of(game, name)
+            importer = _Importer(_load(spelling) if isinstance(game, str) else game, name, budget)
         with _without_repeated_warnings():
-            return _walk(game, name, sample, watch)
+            return importer.rules()
     except (InputError, StoppedError):
         raise
     except Exception as error:  # C++ exceptions arrive as many types, and a game in Python may raise anything.
@@ -69,135 +70,208 @@ def _rules_of(game: Any, watch: ProgressCallback) -> GameRules:
         raise InputError(f"OpenSpiel failed on {name}: {cause:.400}") from error
 
 
-def _in_openspiel_syntax(text: str) -> str:
-    """GAME(key=value,...) without spaces, also from GAME:key=value. OpenSpiel's parser overlooks the faults here."""
-    text = re.sub(r"\s*([(),=])\s*", r"\1", re.sub(r"^(\w+)\s*:(.*)", r"\1(\2)", text))
-    if "(" in text and (text.count("(") != text.count(")") or not text.endswith(")")):
-        raise InputError(f"The parentheses of openspiel:{text:.200} must match, and nothing may follow them.")
-    keys = re.findall(r"(\w+)=", re.sub(r"\(.*\)", "", text.partition("(")[2][:-1]))
-    if repeated := [key for key in keys if keys.count(key) > 1]:
-        raise InputError(f"The parameter '{repeated[0]}' of openspiel:{text:.200} is given twice.")
-    return text
+class _Importer:
+    """Decides what the players of a game know, walks it, and holds the rules against episodes in OpenSpiel."""
 
-
-def _load(text: str) -> Any:
-    short_name = text.partition("(")[0]
-    if "python_" in text or short_name not in pyspiel.registered_names():
-        import_module("open_spiel.python.games")  # registers the games that are written in Python
-    names = pyspiel.registered_names()
-    if short_name not in names:
-        hint = suggest(short_name, names)
-        raise InputError(
-            f"OpenSpiel has no game '{short_name:.100}'.{hint} Write a game as in openspiel:trade_comm(num_items=3)."
+    def __init__(self, game: Any, name: str, budget: Budget) -> None:
+        _check_kind(game, name)
+        self._game = game
+        self._name = name
+        self._budget = budget
+        self._players = range(game.num_players())
+        self._sample = Sample.of(game, name, budget)
+        examples = self._sample.examples
+        self._information_states = Viewer.of(game, "information_state", examples)
+        self._observations = Viewer.of(game, "observation", examples)
+        self._is_perfect = game.get_type().information == pyspiel.GameType.Information.PERFECT_INFORMATION
+        if self._is_perfect and not (self._information_states or self._observations):
+            self._information_states = Viewer(game.num_players(), "history", has_string=True, has_tensor=False)
+        # OpenSpiel's template for a game in Python gives the history as the information state, whatever is secret.
+        self._shows_history = game.get_type().provides_information_state_string and all(
+            state.information_state_string(0) == state.history_str() for state in examples
         )
-    kind = next(kind for kind in pyspiel.registered_games() if kind.short_name == short_name)
-    if not kind.default_loadable and "=" not in text:  # Some crash the process without them.
-        raise InputError(f"openspiel:{short_name} needs parameters: {', '.join(kind.parameter_specification)}.")
-    return pyspiel.load_game(text)
+
+    def rules(self) -> GameRules:
+        """Return the rules from a merged walk where that is needed and works, and otherwise from a full one."""
+        histories = self._sample.histories
+        if histories > SMALL_TREE and self._observations and (self._is_perfect or not self._information_states):
+            try:
+                return self._merged_rules(self._observations)
+            except LimitError:
+                if histories > GAME_SIZE.value:
+                    raise
+            except MismatchError as mismatch:
+                advice = f"Its histories cannot be merged, since OpenSpiel does not print its whole state: {mismatch}."
+                GAME_SIZE.check(histories, f"{self._name} is too large: its estimated number of histories is", advice)
+        try:
+            return self._full_rules()
+        except MismatchError as mismatch:
+            raise InputError(
+                f"{self._name} has random events that are not chance nodes. When it was played again, {mismatch}."
+            ) from None
+
+    def _merged_rules(self, observations: Viewer) -> GameRules:
+        walk = Walk(self._game, self._name, observations, self._sample, True, self._budget)
+        layers = walk.layers()
+        # Observations may stand in for information states if they too determine the future.
+        if self._information_states and any(knowledge.hidden_state(layers, player) for player in self._players):
+            raise MismatchError("its observations say less than its information states")
+        rules = self._from_observations(walk, layers, observations)
+        log.warning(
+            f"{self._name}: histories of equal length are taken to be one state if OpenSpiel prints them alike."
+        )
+        return rules
+
+    def _full_rules(self) -> GameRules:
+        viewer = self._information_states or self._observations
+        if viewer is None:
+            raise InputError(f"{self._name} provides neither information states nor observations.")
+        if self._shows_history and self._observations:
+            self._check_nothing_is_secret(self._observations)
+        walk = Walk(self._game, self._name, viewer, self._sample, False, self._budget)
+        layers = walk.layers()
+        if viewer is self._observations or not self._has_perfect_recall(layers):
+            return self._from_observations(walk, layers, viewer)
+        layers = knowledge.synchronised(layers, self._name)
+        news = [knowledge.news(layers, player) for player in self._players]
+        rules = GameRules(self._game, self._name, layers, news, walk.action_names)
+        self._replay_sample(rules, viewer, shown_while_waiting=False)
+        return rules
+
+    def _from_observations(self, walk: Walk, layers: Layers, viewer: Viewer) -> GameRules:
+        rules = GameRules(self._game, self._name, layers, knowledge.observations(layers), walk.action_names)
+        self._replay_sample(rules, viewer, shown_while_waiting=True)
+        return rules
+
+    def _has_perfect_recall(self, layers: Layers) -> bool:
+        """With perfect information, forgetting does no harm, and the information states serve as observations."""
+        for player in self._players:
+            forgotten = knowledge.forgotten_state(layers, player)
+            if forgotten and self._is_perfect:
+                return False
+            if forgotten:
+                raise InputError(
+                    f"{self._name} has imperfect recall: player {player} can reach the information state "
+                    f"{forgotten.text!r:.100} after different decisions of its own, or with different legal actions. "
+                    "The agents of a Dec-POMDP remember, so they would know more than their information states say."
+                )
+        return True
+
+    def _check_nothing_is_secret(self, observations: Viewer) -> None:
+        """Refuse a game whose information states give away what its observations hide, as Hangman's do its word."""
+        layers = Walk(self._game, self._name, observations, self._sample, False, self._budget).layers()
+        if not any(view.text for layer in layers for node in layer for view in node.views):
+            return  # Observations that are always empty were never written.
+        for player in self._players:
+            node = knowledge.hidden_state(layers, player)
+            if node:
+                raise InputError(
+                    f"{self._name} contradicts itself. Its information states are the whole history, but the "
+                    f"observations of player {player}, such as {node.views[player].text!r:.100}, hide something that "
+                    "matters. Let the game provide only the one of the two that says what its players know."
+                )
+
+    def _replay_sample(self, rules: GameRules, viewer: Viewer, shown_while_waiting: bool) -> None:
+        replay = Replay(rules, _REWARD_TOLERANCE)
+        for episode in self._sample.episodes:
+            replay.restart()
+            for step in played_steps(self._game, episode, viewer, shown_while_waiting):
+                self._budget.check()
+                replay.advance(step)
 
 
 def _check_kind(game: Any, name: str) -> None:
-    kind, kinds = game.get_type(), pyspiel.GameType
-    if kind.dynamics == kinds.Dynamics.MEAN_FIELD:
+    kind = game.get_type()
+    if kind.dynamics == pyspiel.GameType.Dynamics.MEAN_FIELD:
         raise InputError(f"{name} is a mean-field game: its rewards depend on a whole population's policy.")
-    # Cooperative games such as trade_comm declare themselves general-sum, so those are judged by their returns.
-    if game.num_players() > 1 and kind.utility in (kinds.Utility.ZERO_SUM, kinds.Utility.CONSTANT_SUM):
-        declared = kind.utility.name.lower().replace("_", "-")
-        raise InputError(f"{name} is not cooperative: it is {declared}, so the players' utilities are not identical.")
-    if kind.chance_mode == kinds.ChanceMode.SAMPLED_STOCHASTIC:
+    if kind.chance_mode == pyspiel.GameType.ChanceMode.SAMPLED_STOCHASTIC:
         raise InputError(f"{name} samples its chance events internally, so their probabilities cannot be read.")
     GAME_SIZE.check(game.max_chance_outcomes(), f"{name} is too large: the number of outcomes of one chance node is")
 
 
-def _walk(game: Any, name: str, sample: Sample, watch: ProgressCallback) -> GameRules:
-    kind, players = game.get_type(), range(game.num_players())
-    information_state, observation = _view(kind, "information_state"), _view(kind, "observation")
-    perfect = kind.information == pyspiel.GameType.Information.PERFECT_INFORMATION
-    transpositions = bool(observation) and sample.histories > SMALL_TREE
-    if transpositions and information_state and observation:
-        transpositions = perfect and _say_the_same(information_state, observation, game, sample)
-    if transpositions:
-        information_state = None
-    elif perfect and not (information_state or observation):
-        information_state = _history
-    if not (view := information_state or observation):
-        raise InputError(f"{name} provides neither information states nor observations.")
+def _parse(text: str) -> tuple[str, dict[str, str]]:
+    """Split GAME(key=value,...) or GAME:key=value,... into the game's name and the text of each parameter.
 
-    walk = Walk(game, name, view, sample, watch, transpositions)
-    steps = layers(walk.root())
-    if information_state:
-        forgotten = [(i, state) for i in players if (state := knowledge.forgetful(steps, i)) is not None]
-        if forgotten and not perfect:
-            raise InputError(
-                f"{name} has imperfect recall: player {forgotten[0][0]} can reach the information state "
-                f"{forgotten[0][1]!r:.100} after different decisions of its own, or with different legal actions. "
-                "The agents of a Dec-POMDP remember, so they would know more than their information states say."
-            )
-    if information_state and not forgotten:
-        steps = knowledge.synchronised(steps, name)
-        observed = [knowledge.news(steps, player) for player in players]
-    else:
-        observed = [knowledge.observations(steps, player) for player in players]
-    rules = GameRules(game, name, steps, observed, walk.action_names)
-    _check_against_episodes(rules, sample, transpositions)
-    if transpositions:
-        log.warning(f"{name}: histories of equal length are taken to be one state if OpenSpiel prints them alike.")
-    return rules
+    OpenSpiel's own parser overlooks the faults that are refused here, and misreads a file name with a comma.
+    """
+    parts = re.fullmatch(r"([^:(]*)(?::(.*)|\((.*)\))?", text.strip(), re.DOTALL)
+    if not parts or text.count("(") != text.count(")"):
+        raise InputError(f"The parentheses of openspiel:{text:.200} must match, and nothing may follow them.")
+    items: list[str] = []
+    for piece in re.split(r",(?=\s*(?:\w+\s*=|$))", parts[2] or parts[3] or ""):
+        if items and items[-1].count("(") > items[-1].count(")"):
+            items[-1] += f",{piece}"  # The comma belongs to the parameters of an inner game.
+        elif piece.strip():
+            items.append(piece)
+    parameters: dict[str, str] = {}
+    for item in items:
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not equals:
+            raise InputError(f"Give '{key:.60}' of openspiel:{text:.200} a value, as in trade_comm(num_items=3).")
+        if key in parameters:
+            raise InputError(f"The parameter '{key}' of openspiel:{text:.200} is given twice.")
+        parameters[key] = value
+    return parts[1].strip(), parameters
 
 
-def _view(kind: Any, what: str) -> View | None:
-    if getattr(kind, f"provides_{what}_string"):
-        return lambda state, player: getattr(state, f"{what}_string")(player)
-    if getattr(kind, f"provides_{what}_tensor"):
-        return lambda state, player: " ".join(
-            f"[{index}]={entry}" for index, entry in enumerate(getattr(state, f"{what}_tensor")(player)) if entry
+def _is_inner_game(value: str) -> bool:
+    return re.fullmatch(r"\w+\s*\(\s*(\w+\s*=.*)?\)", value, re.DOTALL) is not None
+
+
+def _in_openspiel_syntax(text: str) -> str:
+    """GAME(key=value,...), without the spaces around its parts. Those within a value stay."""
+    short_name, parameters = _parse(text)
+    for key, value in parameters.items():
+        if _is_inner_game(value):
+            parameters[key] = _in_openspiel_syntax(value)
+    return f"{short_name}({','.join(f'{key}={value}' for key, value in parameters.items())})"
+
+
+def _load(text: str) -> Any:
+    parameters = _typed_parameters(text)
+    return pyspiel.load_game(parameters.pop("name"), parameters)
+
+
+def _typed_parameters(text: str) -> dict[str, Any]:
+    """The parameters as OpenSpiel takes them, with the game's own name under "name"."""
+    short_name, parameters = _parse(text)
+    kind = _registered_kind(short_name)
+    declared = kind.parameter_specification
+    if not kind.default_loadable and not parameters:  # Some games crash the process without them.
+        raise InputError(f"openspiel:{short_name} needs parameters: {', '.join(declared)}.")
+    typed: dict[str, Any] = {"name": short_name}
+    for key, value in parameters.items():
+        if isinstance(declared.get(key), str):
+            typed[key] = value
+        elif _is_inner_game(value):
+            typed[key] = _typed_parameters(value)
+        else:
+            typed[key] = pyspiel.game_parameters_from_string(f"game(value={value})")["value"]
+    return typed
+
+
+def _registered_kind(short_name: str) -> Any:
+    if short_name not in pyspiel.registered_names():
+        import_module("open_spiel.python.games")  # This registers the games that are written in Python.
+    kinds = {kind.short_name: kind for kind in pyspiel.registered_games()}
+    if short_name not in kinds:
+        hint = suggest(short_name, kinds)
+        raise InputError(
+            f"OpenSpiel has no game '{short_name:.100}'.{hint} Write a game as in openspiel:trade_comm(num_items=3)."
         )
-    return None
-
-
-def _say_the_same(information_state: View, observation: View, game: Any, sample: Sample) -> bool:
-    """Whether information states match histories of observations and own actions, as not every game's do."""
-    pairs = set()
-    for end in sample.ends[:: step_cost(sample.ends[0])]:
-        state, pasts = game.new_initial_state(), [0] * game.num_players()
-        history = iter(end.full_history()[len(state.history()) :])
-        while moves := list(islice(history, len(pasts) if state.is_simultaneous_node() else 1)):
-            for player in () if state.is_chance_node() else range(len(pasts)):
-                past = hash((player, pasts[player], observation(state, player)))
-                pairs.add((past, (player, information_state(state, player))))
-                pasts[player] = hash((past, *(move.action for move in moves if move.player == player)))
-            actions = [move.action for move in moves]
-            state.apply_actions(actions) if state.is_simultaneous_node() else state.apply_action(actions[0])
-    return len(pairs) == len({past for past, _ in pairs}) == len({known for _, known in pairs})
-
-
-def _history(state: Any, player: int) -> str:
-    return state.history_str()
-
-
-def _check_against_episodes(rules: GameRules, sample: Sample, transpositions: bool) -> None:
-    """Refuse a game whose episodes, as OpenSpiel played them, differ from what the walk found."""
-    for end in sample.ends:
-        try:
-            outcomes = [outcome for _, outcome in rules.follow(end)]
-        except ValueError:
-            outcomes = []
-        rewards = [outcome.reward for outcome in outcomes]
-        close = math.isclose(sum(rewards), end.returns()[0], abs_tol=1e-9 * sum(map(abs, rewards)))
-        if not (outcomes and outcomes[-1].successor is None and close):
-            cause = HIDDEN_STATE if transpositions else "has random events that are not chance nodes"
-            raise InputError(f"{rules.name} {cause}: the actions {end.history()!s:.100} do not always end alike.")
+    return kinds[short_name]
 
 
 @contextmanager
 def _without_repeated_warnings() -> Iterator[None]:
     """A game in Python is constructed again with each copy of a state, and logs its warnings again."""
     logger = logging.getLogger("absl")
-    disabled, logger.disabled = logger.disabled, True
+    was_disabled = logger.disabled
+    logger.disabled = True
     try:
         yield
     finally:
-        logger.disabled = disabled
+        logger.disabled = was_disabled
 
 
 @contextmanager

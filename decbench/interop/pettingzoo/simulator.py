@@ -6,8 +6,6 @@ that no check can rule out: a class attribute, a module's generator, an inner en
 
 import copy
 import inspect
-import pickle
-import secrets
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
@@ -15,6 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from decbench.interop import require_extra
@@ -23,7 +22,7 @@ from decbench.interop.pettingzoo.trial import innermost, try_out
 from decbench.model.sequential import SequentialSimulator
 from decbench.util.errors import InputError
 
-_MOST_FEATURES = 256  # by default
+_MAX_DEFAULT_FEATURES = 256
 
 
 @dataclass(eq=False)
@@ -94,11 +93,11 @@ class PettingZooSimulator(SequentialSimulator):
         name: str | None = None,
     ) -> None:
         require_extra("PettingZooSimulator")
-        self._make: Callable[[], Any] | None = env if callable(env) and not _is_environment(env) else None
-        self._given: Any = None if self._make else env
+        is_function = isinstance(env, type) or (callable(env) and not hasattr(env, "possible_agents"))
+        self._make: Callable[[], Any] | None = env if is_function else None
+        self._given: Any = None if is_function else env
         self._start_empty()
-        # Nothing tells whether the environment's code has changed, so no earlier run is taken for this one's.
-        self.digest, self.discount = secrets.token_hex(32), discount
+        self.discount = discount
         try:
             first = self._first_environment()
             self.name = name or str(first)
@@ -108,7 +107,7 @@ class PettingZooSimulator(SequentialSimulator):
             self.observations = tuple(map(len, self._interface.observations))
             self._steppers.append(Stepper(first, self._interface))
             try_out(self._steppers[0], self._interface)
-            self._interface.features = partial(_own, features) if features else _default(first, self.observations)
+            self._interface.features = _feature_function(features, first, self.observations)
         except BaseException:
             self.close()
             raise
@@ -130,7 +129,8 @@ class PettingZooSimulator(SequentialSimulator):
                 self._interface.refuse("a later reset() has ended this episode. Use one simulator for each loop.")
             results.append(state.stepper.step(chosen))
             state.steps += 1
-        return states, *map(np.array, zip(*results, strict=True))
+        observations, rewards, ended = zip(*results, strict=True)
+        return states, np.array(observations), np.array(rewards), np.array(ended)
 
     def features(self, states: np.ndarray) -> np.ndarray:
         """The features of each state, as `Simulator.features` describes them."""
@@ -145,6 +145,7 @@ class PettingZooSimulator(SequentialSimulator):
         self._made.close()
 
     def __getstate__(self) -> dict[str, Any]:
+        # A copy makes its own environments, or gets a copy of the one that was given.
         own = {key: value for key, value in vars(self).items() if key not in ("_steppers", "_made")}
         return own | {"_attributes": _attributes(self._given)}
 
@@ -160,14 +161,17 @@ class PettingZooSimulator(SequentialSimulator):
 
     def _first_environment(self) -> Any:
         if self._make is None:
-            return _parallel(self._given)
+            _check_parallel(self._given)
+            return self._given
         first = self._owned(self._make())
-        _parallel(first)
+        _check_parallel(first)
         # A function that always returns the same environment has not made it, so that one must stay open.
         with suppress(Exception):  # Some environments cannot exist twice.
-            if innermost(second := self._owned(self._make())) is innermost(first):
+            second = self._owned(self._make())
+            if innermost(second) is innermost(first):
                 self._made.pop_all()
-                self._make, self._given = None, second
+                self._make = None
+                self._given = second
                 return second
         return first
 
@@ -178,22 +182,25 @@ class PettingZooSimulator(SequentialSimulator):
 
     def _stepper(self, row: int) -> Stepper:
         if row == len(self._steppers):
-            env = self._owned(self._make()) if self._make else self._owned(self._copy()) if row else self._given
+            if self._make:
+                env = self._owned(self._make())
+            elif row == 0:
+                env = self._given
+            else:
+                env = self._owned(self._copy())
             self._steppers.append(Stepper(env, self._interface))
         return self._steppers[row]
 
     def _copy(self) -> Any:
         try:
-            return _restore(*copy.deepcopy((self._given, _attributes(self._given))))
+            env, attributes = copy.deepcopy((self._given, _attributes(self._given)))
         except Exception as error:
             self._interface.refuse(
                 f"episodes side by side need copies of the environment, but it cannot be copied ({error}). "
                 "Give a function that makes a new one."
             )
-
-
-def _is_environment(thing: Any) -> bool:
-    return not isinstance(thing, type) and hasattr(thing, "possible_agents")
+        _restore(env, attributes)
+        return env
 
 
 def _attributes(env: Any) -> dict[str, Any]:
@@ -201,46 +208,31 @@ def _attributes(env: Any) -> dict[str, Any]:
     found = {}
     for key, value in getattr(innermost(env), "__dict__", {}).items():
         with suppress(Exception):
-            pickle.dumps(value)
+            cloudpickle.dumps(value)
             found[key] = value
     return found
 
 
-def _restore(env: Any, attributes: dict[str, Any]) -> Any:
+def _restore(env: Any, attributes: dict[str, Any]) -> None:
     if attributes:
         vars(innermost(env)).update(attributes)
-    return env
 
 
-def _parallel(env: Any) -> Any:
+def _check_parallel(env: Any) -> None:
     from pettingzoo import AECEnv
 
     if isinstance(env, AECEnv):
         raise InputError(f"{env} takes turns. Give its parallel_env, or use pettingzoo.utils.aec_to_parallel.")
     if not len(getattr(env, "possible_agents", None) or ()):
         raise InputError(f"Expected a PettingZoo ParallelEnv with possible_agents, but found {env!r:.80}.")
-    return env
 
 
 def _interface(env: Any, name: str, observe: Any, observations: Any) -> Interface:
-    from gymnasium.spaces import Dict, Discrete
-
     interface = Interface(name, list(env.possible_agents), observe)
-
-    def discrete(kind: str, agent: Any, advice: str) -> range:
-        # Early versions of the API had only the dicts `action_spaces` and `observation_spaces`.
-        method = getattr(env, f"{kind}_space", None)
-        space = method(agent) if callable(method) else getattr(env, f"{kind}_spaces", {}).get(agent)
-        if kind == "observation" and isinstance(space, Dict) and {*space} - {*MASK_KEYS} == {"observation"}:
-            space = space["observation"]
-        if not isinstance(space, Discrete):
-            interface.refuse(f"the {kind} space of agent '{agent}' is {space!s:.200}. {advice}")
-        return range(space.start, space.start + space.n)
-
-    interface.actions = [discrete("action", agent, "Only Discrete is supported.") for agent in interface.agents]
+    interface.actions = _discrete_values(env, "action", interface, "Only Discrete is supported.")
     if observe is None and observations is None:
         advice = "Give observe(agent, observation), which returns an index, and their number as observations."
-        interface.observations = [discrete("observation", agent, advice) for agent in interface.agents]
+        interface.observations = _discrete_values(env, "observation", interface, advice)
         return interface
     if observe is None or observations is None:
         interface.refuse("give both observe and observations, the number of indices that it returns.")
@@ -253,18 +245,41 @@ def _interface(env: Any, name: str, observe: Any, observations: Any) -> Interfac
         interface.refuse(f"there are {len(interface.agents)} agents, but observations has {len(counts)} counts.")
     if not all(isinstance(count, int | np.integer) and count >= 1 for count in counts):
         interface.refuse(f"observations must be whole numbers from 1, but is {observations!r:.80}.")
-    interface.observations = list(map(range, counts))
+    interface.observations = [range(count) for count in counts]
     return interface
 
 
-def _own(features: Callable[[Any], Any], stepper: Stepper) -> np.ndarray:
-    return np.array(features(stepper.env), dtype=float)
+def _discrete_values(env: Any, kind: str, interface: Interface, advice: str) -> list[range]:
+    """The values in each agent's space of actions or of observations."""
+    from gymnasium.spaces import Dict, Discrete
+
+    values = []
+    for agent in interface.agents:
+        # Early versions of the API had only the dicts `action_spaces` and `observation_spaces`.
+        method = getattr(env, f"{kind}_space", None)
+        space = method(agent) if callable(method) else getattr(env, f"{kind}_spaces", {}).get(agent)
+        if kind == "observation" and isinstance(space, Dict) and set(space) - set(MASK_KEYS) == {"observation"}:
+            space = space["observation"]
+        if not isinstance(space, Discrete):
+            interface.refuse(f"the {kind} space of agent '{agent}' is {space!s:.200}. {advice}")
+        start = int(space.start)  # The sum may not fit in the space's own type.
+        values.append(range(start, start + int(space.n)))
+    return values
 
 
-def _default(env: Any, observations: Sequence[int]) -> Callable[[Stepper], np.ndarray]:
-    if 0 < (size := len(_state(env))) <= _MOST_FEATURES:
+def _feature_function(
+    features: Callable[[Any], Any] | None, env: Any, observations: Sequence[int]
+) -> Callable[[Stepper], np.ndarray]:
+    if features:
+        return partial(_given_features, features)
+    size = len(_state(env))
+    if 0 < size <= _MAX_DEFAULT_FEATURES:
         return partial(_padded_state, size)
-    return partial(_one_hot_observations, np.eye(min(max(observations), _MOST_FEATURES)))
+    return partial(_one_hot_observations, np.eye(min(max(observations), _MAX_DEFAULT_FEATURES)))
+
+
+def _given_features(features: Callable[[Any], Any], stepper: Stepper) -> np.ndarray:
+    return np.array(features(stepper.env), dtype=float)
 
 
 def _state(env: Any) -> np.ndarray:
@@ -276,7 +291,8 @@ def _state(env: Any) -> np.ndarray:
 
 def _padded_state(size: int, stepper: Stepper) -> np.ndarray:
     """The size of state() may vary, for example with the number of live agents."""
-    state, padded = _state(stepper.env)[:size], np.zeros(size)
+    state = _state(stepper.env)[:size]
+    padded = np.zeros(size)
     np.copyto(padded[: len(state)], state, where=np.isfinite(state))
     return padded
 

@@ -13,7 +13,10 @@ from decbench.util.errors import InputError
 
 _FLAGS = "terminations or truncations"
 MASK_KEYS = ("action_mask", "action_masks", "avail_actions")
-_INTEGERS, _NUMBERS, _SEQUENCES = (int, np.integer), (int, float), (tuple, list)
+# Every step checks these types, and a tuple of them is faster than a union.
+_INTEGERS = (int, np.integer)
+_NUMBERS = (int, float)
+_SEQUENCES = (tuple, list)
 
 log = logging.getLogger("decbench")
 
@@ -46,23 +49,29 @@ class Stepper:
     """An environment with its current episode. It takes the results of old and new versions of the parallel API."""
 
     def __init__(self, env: Any, interface: Interface) -> None:
-        self.env, self._interface = env, interface
+        self.env = env
+        self._interface = interface
         self._positions = {agent: position for position, agent in enumerate(interface.agents)}
         self._names = set(interface.agents)
         self._by_text = {str(agent): agent for agent in interface.agents}
         parameters = inspect.signature(env.reset).parameters.values()
         self._takes_seed = any(each.name == "seed" or each.kind is each.VAR_KEYWORD for each in parameters)
-        self._options = {each.name: None for each in parameters if (each.name, each.default) == ("options", each.empty)}
+        needs_options = any(each.name == "options" and each.default is each.empty for each in parameters)
+        self._options = {"options": None} if needs_options else {}
 
     def reset(self, seed: int) -> "Stepper":
         """Start an episode."""
-        if not self._takes_seed and hasattr(self.env, "seed"):
-            self.env.seed(seed)
-        result = self.env.reset(seed=seed, **self._options) if self._takes_seed else self.env.reset(**self._options)
+        if self._takes_seed:
+            result = self.env.reset(seed=seed, **self._options)
+        else:
+            if hasattr(self.env, "seed"):
+                self.env.seed(seed)
+            result = self.env.reset(**self._options)
         seen, infos = result if isinstance(result, _SEQUENCES) and len(result) == 2 else (result, None)
         if not isinstance(seen, Mapping):
             self._interface.refuse(f"reset() returned {result!r:.80}; expected observations by agent, and infos.")
-        self.steps, self._acting = 0, self._listed()
+        self.steps = 0
+        self._acting = self._listed()
         self._finished: set[Any] = set()  # agents that are terminated or truncated, but still in env.agents
         seen = self._by_agent("observations", seen)
         first = [self._index(agent, seen.get(agent)) for agent in self._interface.agents]
@@ -81,11 +90,16 @@ class Stepper:
                 f"step() returned {result!r:.80}; expected observations, rewards, terminations, truncations and infos."
             )
         seen, rewards, *flags, infos = result
-        reward, done = self._team_reward(rewards), self._finished.union(*map(self._flagged, flags))
+        reward = self._team_reward(rewards)
+        done = set(self._finished)
+        for flag in flags:  # Old versions of the API have one flag, and new ones have two.
+            done.update(self._flagged(flag))
         listed = self._listed()
         live = [agent for agent in listed if agent not in done]
         seen = {} if seen is None and not live else self._by_agent("observations", seen)
-        self.steps, self._acting, self._finished = self.steps + 1, listed, done.intersection(listed)
+        self.steps += 1
+        self._acting = listed
+        self._finished = done.intersection(listed)
         self.observations = [self._observation(agent, seen, agent in live) for agent in self._interface.agents]
         self._read_masks(seen, infos, live)
         return self.observations, reward, not live
@@ -97,7 +111,8 @@ class Stepper:
 
     def _listed(self) -> list[Any]:
         agents = list(getattr(self.env, "agents", self._interface.agents))
-        if unknown := set(agents) - self._names:
+        unknown = set(agents) - self._names
+        if unknown:
             self._interface.refuse(f"env.agents holds {unknown.pop()!r:.80}, which is not in possible_agents.")
         return agents
 
@@ -124,7 +139,8 @@ class Stepper:
     def _team_reward(self, given: Any) -> float:
         if not np.iterable(given):
             return self._reward("the team", given)
-        rewards, total = self._by_agent("rewards", given), 0.0
+        rewards = self._by_agent("rewards", given)
+        total = 0.0
         for agent in self._interface.agents:
             if agent not in self._finished:
                 total += self._reward(agent, rewards.get(agent, 0.0))
@@ -134,7 +150,8 @@ class Stepper:
 
     def _reward(self, agent: Any, given: Any) -> float:
         try:
-            if math.isfinite(reward := given if isinstance(given, _NUMBERS) else np.asarray(given).item()):
+            reward = given if isinstance(given, _NUMBERS) else np.asarray(given).item()
+            if math.isfinite(reward):
                 return float(reward)
         except (TypeError, ValueError):
             pass
@@ -157,9 +174,11 @@ class Stepper:
                 raise
             return 0
         if index is None and live:
-            position, observe = self._positions[agent], self._interface.observe
+            position = self._positions[agent]
+            observe = self._interface.observe
             allowed = self._interface.observations[position]
-            source, value = ("observe()", observe(agent, seen[agent])) if observe else ("step()", seen[agent])
+            source = "observe()" if observe else "step()"
+            value = observe(agent, seen[agent]) if observe else seen[agent]
             self._interface.refuse(
                 f"{source} returned the observation {value!s:.80} for agent {position} ({agent}); "
                 f"expected a whole number from {allowed[0]} to {allowed[-1]}."
@@ -184,14 +203,15 @@ class Stepper:
         """Masks are in an agent's info or observation, or in the infos as one dict by agent."""
         infos = infos if hasattr(infos, "get") else {}
         self.masks: dict[Any, Any] = {}
-        self.extras = [infos]  # the dicts in which a mask might have been
+        self.mask_holders = [infos]  # the dicts in which a mask might have been
         for key in MASK_KEYS:
             if infos.get(key) is not None:
                 self.masks.update(self._by_agent("action masks", infos[key]))
         for agent in agents:
-            for holder in (infos.get(agent if agent in infos else str(agent)), seen.get(agent)):
+            info = infos.get(agent if agent in infos else str(agent))
+            for holder in (info, seen.get(agent)):
                 if isinstance(holder, dict) and holder:
-                    self.extras.append(holder)
+                    self.mask_holders.append(holder)
                     self.masks.update((agent, holder[key]) for key in MASK_KEYS if holder.get(key) is not None)
 
     def _legal(self, agent: Any, action: int) -> int:
