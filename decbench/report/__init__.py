@@ -1,22 +1,19 @@
-"""Figures, tables and a page from a result folder, and views of a policy.
+"""Tables, figures and a page, all made from the frame of a folder's runs.
 
-A folder is read by `sheets`, `reading` and `runs`, and grouped by `cases`. From there, `summary`, `values`, `details`
-and `typesetting` make the tables, and `curves`, `panels` and `figures` the figures. `page` holds both.
-A policy passes through `unrolling`, `controllers`, `graph` and `drawing`.
+`reading` gives the frame, and `study` groups it into cases and sums up the seeds, with the times from `targets`.
+`values` and `details` make the tables. `curves`, `panels`, `figures` and `style` make the figures. `page` holds both.
 """
 
 import logging
+import os
+import sys
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from decbench.util.errors import InputError
-from decbench.util.files import write_atomically
+from decbench.util.table import Table, as_csv, as_latex, as_markdown
 
-if TYPE_CHECKING:
-    from decbench.report.typesetting import Table
-
-# With more rows than this, the detailed table is left to the files.
-_DETAILS_IN_TERMINAL = 40
+_MAX_TERMINAL_ROWS = 60
 
 log = logging.getLogger("decbench")
 
@@ -25,46 +22,62 @@ class Report(NamedTuple):
     """The files that were written, and the tables to print in a terminal."""
 
     files: list[Path]
-    tables: "list[Table]"
+    tables: list[Table]
 
 
 def write_report(folder: Path) -> Report:
     """Write the figures, the tables and report.html into a result folder."""
-    # Imported here, so that `decbench show` does not wait for pandas and Matplotlib.
+    # These import Matplotlib, which has to be left to `_import_matplotlib` the first time.
+    from decbench.experiments.folders import write_own_files
+    from decbench.experiments.frame import refutations
     from decbench.report import details, figures, page, values
-    from decbench.report.cases import all_algos, all_runs, read_cases
-    from decbench.report.runs import refutations
-    from decbench.report.timings import timing_notice
-    from decbench.report.typesetting import Table, as_latex, as_markdown
+    from decbench.report.reading import read_frame
+    from decbench.report.study import Study
 
-    cases = read_cases(folder)
-    try:
-        (folder / "figures").mkdir(exist_ok=True)
-        write_atomically(folder / "table.csv", details.detail_csv(cases))
-    except (PermissionError, FileExistsError, IsADirectoryError) as error:
-        raise InputError(f"Cannot write the report in {folder}: {error.strerror} ({error.filename}).") from None
-    notice, false_bounds = timing_notice(all_runs(cases)), refutations(all_runs(cases))
-    for note in filter(None, (notice, figures.omissions(cases))):
+    study = Study(read_frame(folder))
+    notice = details.timing_notice(study.runs)
+    for note in filter(None, (notice, figures.omissions(study))):
         log.warning(note)
-    main, detailed = values.value_table(cases), details.detail_table(cases)
-    images = figures.render_figures(cases)
-    files: dict[str, str | bytes] = {f"figures/{name}": image for name, image in images.items()}
-    files["report.html"] = page.render_page(cases, main, detailed, images, notice)
-    files["table-wide.csv"] = values.value_csv(cases)
-    main.notes.extend(false_bounds)
-    detailed.notes.extend(filter(None, [notice, *false_bounds]))
-    for name, table in (("table", main), ("details", detailed)):
-        files |= {f"{name}.md": as_markdown(table), f"{name}.tex": as_latex(table)}
-    for name, content in files.items():
-        write_atomically(folder / name, content)
-    for stale in figures.possible_files() - set(images):
-        (folder / "figures" / stale).unlink(missing_ok=True)
-    narrow = details.narrow_columns(cases)
-    # A table that is too wide is printed in parts, of which only the first names the algorithms. That is worth it only
-    # for the speed-ups, which the other table lacks.
-    legible = len(all_algos(cases)) == 1 or details.fits_terminal(column[:2] for column in narrow)
-    wanted = legible or any(column.header == "speed-up" for column in narrow)
-    printed = [Table(narrow, [])] * (wanted and len(narrow[0].cells) <= _DETAILS_IN_TERMINAL)
-    return Report(
-        [folder / name for name in ("table.csv", *files)], [*printed, values.value_table(cases, terminal=True)]
-    )
+    false_bounds = refutations(study.runs)
+    value_table = values.value_table(study).with_notes(false_bounds)
+    detail_table = details.detail_table(study).with_notes(filter(None, [notice, *false_bounds]))
+    images = figures.render_figures(study)
+    files: dict[str, str | bytes] = {
+        "table.csv": as_csv(details.stored_table(study)),
+        "table-wide.csv": as_csv(values.wide_table(study)),
+        "table.md": as_markdown(value_table),
+        "table.tex": as_latex(value_table),
+        "details.md": as_markdown(detail_table),
+        "details.tex": as_latex(detail_table),
+        "report.html": page.render_page(study, images),
+    }
+    files |= {f"figures/{name}": image for name, image in images.items()}
+    stale_figures = [f"figures/{name}" for name in sorted(figures.possible_files() - set(images))]
+    write_own_files(folder, files, obsolete=stale_figures)
+
+    printed = [values.value_table(study, for_terminal=True).abridged(_MAX_TERMINAL_ROWS)]
+    narrow = details.narrow_table(study)
+    if details.is_worth_printing(narrow, study):
+        printed.insert(0, narrow)
+    return Report([folder / name for name in files], printed)
+
+
+def _import_matplotlib() -> None:
+    """Import Matplotlib, which would fail if MPLBACKEND named a backend that is not installed.
+
+    Jupyter sets that variable for every command that it starts, and the report needs no backend. A valid one is
+    still set, for the user's own plots.
+    """
+    backend = os.environ.get("MPLBACKEND")
+    if not backend or "matplotlib" in sys.modules:
+        return
+    del os.environ["MPLBACKEND"]
+    try:
+        import matplotlib
+    finally:
+        os.environ["MPLBACKEND"] = backend
+    with suppress(ValueError):
+        matplotlib.rcParams["backend"] = backend
+
+
+_import_matplotlib()

@@ -1,30 +1,28 @@
 """report.html: one file, with its figures inside it."""
 
 import base64
+from collections.abc import Iterable
 from pathlib import Path
 
 import jinja2
+import pandas as pd
 
 from decbench.domains import title
-from decbench.experiments.best_known import shortfall
-from decbench.report.cases import GRID, SYMBOLS, Case, all_runs
-from decbench.report.details import gap_text
-from decbench.report.figures import SUCCESS, has_sweeps, omissions
+from decbench.experiments.frame import refutations
+from decbench.report import details, figures, values
 from decbench.report.panels import PANELS
-from decbench.report.runs import Run, refutations
-from decbench.report.typesetting import Column, Table, count, significant
+from decbench.report.study import CASE_SETTINGS, SIZES, Study
 from decbench.util.escaping import shorten
 from decbench.util.grouping import by_key
+from decbench.util.table import Column, Table, as_html
 
-_LONGEST_LIST = 12
+_MAX_PROBLEMS_IN_TITLE = 4
+_MAX_LISTED_VALUES = 12
 
 
-def render_page(cases: list[Case], values: Table, details: Table, images: dict[str, bytes], notice: str) -> str:
-    """Return the page, given its two tables, the figures by their file names, and any notice on the timings."""
-    runs = all_runs(cases)
-    unfinished = [run for run in runs if run.status in ("failed", "interrupted", "refused")]
-    problems = list(dict.fromkeys(title(case.problem) for case in cases))
-    shared, per_problem = _settings(runs)
+def render_page(study: Study, images: dict[str, bytes]) -> str:
+    """Return the page, given the figures by their file names."""
+    runs = study.runs
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -32,88 +30,86 @@ def render_page(cases: list[Case], values: Table, details: Table, images: dict[s
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["as_html"] = as_html
+    panels = [name for name in PANELS if name != "sweeps" or figures.has_sweeps(study)]
+    shared_settings, problem_table = _settings(runs)
     page = environment.get_template("page.html").render(
-        title=", ".join(shorten(name, 60) for name in problems) if len(problems) <= 4 else f"{len(problems)} problems",
-        counts={
-            "run": len(runs),
-            "algorithm": len({run.algo for run in runs}),
-            "seed": len({run.seed for run in runs}),
-        },
-        notice=notice,
+        title=_title(runs),
+        counts={"run": len(runs), "algorithm": runs.algo.nunique(), "seed": runs.seed.nunique()},
+        notice=details.timing_notice(runs),
         refutations=refutations(runs),
-        values=values,
-        details=details,
-        omissions=omissions(cases),
-        figures={panel: _embedded(images, panel) for panel in PANELS if panel != "sweeps" or has_sweeps(cases)},
-        success=_embedded(images, SUCCESS),
-        wide=len(cases) > 1,
-        unfinished=unfinished,
-        shared_settings=shared,
-        problem_settings=per_problem,
+        values=values.value_table(study),
+        details=details.detail_table(study),
+        omissions=figures.omissions(study),
+        figures={panel: _embedded(images, panel) for panel in panels},
+        success=_embedded(images, figures.SUCCESS),
+        wide=len(study.cases) > 1,
+        unfinished=[run for run in runs.itertuples() if run.unfinished],
+        shared_settings=shared_settings,
+        problems=problem_table,
         machines=_machines(runs),
-        runs=_run_table(runs),
+        runs=details.run_table(runs),
     )
+    # A name from a file system may hold a lone surrogate, which UTF-8 cannot.
     return page.encode(errors="replace").decode()
 
 
-def _embedded(images: dict[str, bytes], panel: str) -> list[str]:
-    parts = [image for name, image in images.items() if name.startswith(panel) and name.endswith(".png")]
+def _title(runs: pd.DataFrame) -> str:
+    problems = dict.fromkeys(map(title, runs.problem))
+    if len(problems) > _MAX_PROBLEMS_IN_TITLE:
+        return f"{len(problems)} problems"
+    return ", ".join(shorten(name, 60) for name in problems)
+
+
+def _embedded(images: dict[str, bytes], figure: str) -> list[str]:
+    """Return the parts of a figure as PNGs in Base64."""
+    parts = [image for name, image in images.items() if name.startswith(figure) and name.endswith(".png")]
     return [base64.b64encode(image).decode() for image in parts]
 
 
-def _run_table(runs: list[Run]) -> list[Column]:
-    table = [
-        Column("problem", [run.problem for run in runs], numeric=False),
-        Column("algorithm", [run.algo for run in runs], numeric=False),
-        *(Column(SYMBOLS.get(name, name), [getattr(run, name) for run in runs]) for name in (*GRID, "seed")),
-        Column("J", [significant(run.J, 7) for run in runs]),
-        Column("± error", [significant(run.J_error, 2) for run in runs]),
-        Column("bound", [significant(run.upper_bound, 7) for run in runs]),
-        Column("to best", [gap_text(shortfall(run.J, run.assessment.best.J), run.J) for run in runs]),
-        Column("to bound", [gap_text(shortfall(run.J, run.assessment.best.bound), run.J) for run in runs]),
-        Column("iterations", [count(run.iterations) for run in runs]),
-        Column("time", [significant(run.time_s, 3) for run in runs]),
-        Column("status", [run.status for run in runs], numeric=False),
-        Column("host", [run.machine["host"] for run in runs], numeric=False),
-        Column("folder", [run.path for run in runs], numeric=False),
-    ]
-    return [column for column in table if set(column.cells) - {"", "-"}]
+def _settings(runs: pd.DataFrame) -> tuple[dict[str, str], Table]:
+    """Return the settings that all problems share, and a table of the others with each problem's sizes."""
 
+    def per_problem(column: pd.Series) -> list[str]:
+        return column.groupby(runs.problem, sort=False).agg(_listed).tolist()
 
-def _settings(runs: list[Run]) -> tuple[dict[str, str], list[Column]]:
-    """The settings that all problems share, and a table of the others with each problem's sizes."""
-    by_problem = by_key(runs, lambda run: run.problem)
-    values = [
-        [run.settings | {name: getattr(run, name) for name in ("algo", *GRID, "seed")} for run in same]
-        for same in by_problem.values()
-    ]
+    # Labels may have been edited since the runs, so the frame's own columns override the stored settings.
+    labels = {name: runs[name] for name in ("algo", *CASE_SETTINGS, "seed")}
+    settings = pd.DataFrame(list(runs.settings), index=runs.index).fillna("").assign(**labels)
     shared = {}
-    table = [Column("problem", list(by_problem), numeric=False)]
-    for index, name in enumerate(("states", "actions", "observations")):
-        table.append(Column(name, [_listed([run.sizes[index] for run in same]) for same in by_problem.values()]))
-    for name in dict.fromkeys(name for problem in values for settings in problem for name in settings):
-        cells = [_listed([settings.get(name, "") for settings in problem]) for problem in values]
+    columns = [Column("problem", list(runs.problem.unique()), numeric=False)]
+    columns += [Column(name, per_problem(runs[name])) for name in SIZES]
+    for name in settings:
+        cells = per_problem(settings[name])
         if len(set(cells)) > 1:
-            table.append(Column(name, cells))
+            columns.append(Column(name, cells))
         elif cells[0]:
             shared[name] = cells[0]
-    hashes = [_listed([run.model_hash[:12] for run in same]) for same in by_problem.values()]
-    table.append(Column("model hash", hashes, numeric=False))
-    return shared, [column for column in table if any(column.cells)]
+    columns.append(Column("model hash", per_problem(runs.model_hash.str[:12]), numeric=False))
+    return shared, Table([column for column in columns if any(column.cells)])
 
 
-def _listed(values: list[str]) -> str:
-    distinct = list(dict.fromkeys(filter(None, values)))
-    if len(distinct) > _LONGEST_LIST:
+def _machines(runs: pd.DataFrame) -> list[dict[str, str]]:
+    """Return each distinct machine and set of versions, with the number of its runs and the most at once."""
+
+    def identity(machine: dict[str, str]) -> tuple[tuple[str, str], ...]:
+        return tuple((name, value) for name, value in machine.items() if value and name != "concurrent")
+
+    described = []
+    for facts, machines in by_key(runs.machine, identity).items():
+        if not facts:
+            continue
+        description = dict(facts)
+        description["runs"] = f"{len(machines):,}"
+        if at_once := _listed(sorted(machine.get("concurrent", "") for machine in machines)):
+            description["runs at once"] = at_once
+        described.append(description)
+    return described
+
+
+def _listed(texts: Iterable[str]) -> str:
+    """Return the distinct texts as one, which is cut if there are many."""
+    distinct = list(dict.fromkeys(filter(None, texts)))
+    if len(distinct) > _MAX_LISTED_VALUES:
         return f"{'; '.join(distinct[:3])}; …; {distinct[-1]} ({len(distinct):,} values)"
     return "; ".join(distinct)
-
-
-def _machines(runs: list[Run]) -> list[dict[str, str]]:
-    """Each distinct machine and set of versions, with the number of its runs and the most at once."""
-    machines = []
-    for key, same in by_key(runs, lambda run: tuple((run.machine | {"concurrent": ""}).items())).items():
-        if facts := {name: value for name, value in key if value}:
-            at_once = _listed(sorted(run.machine["concurrent"] for run in same))
-            machines.append(facts | {"runs": f"{len(same):,}"} | ({"runs at once": at_once} if at_once else {}))
-    return machines

@@ -1,29 +1,13 @@
-"""The report's figure of J, for results that are in memory or in a folder."""
-
-import io
-import math
+# OBSOLETE: `plot` belongs in api.py, and `Result.plot` is to call `figures.figure_of`.
 import os
 from collections.abc import Iterable
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from decbench.experiments.result import Result
-from decbench.report import figures
-from decbench.report.cases import Case, cases_of, read_cases, shown_settings
-from decbench.report.runs import Run, Trace, as_trace, assessed, label_of, run_of
-from decbench.report.style import paper_style
-from decbench.util.errors import InputError
-
-
-class _NotebookFigure(Figure):
-    """A notebook shows a plain Figure only once pyplot has been set up."""
-
-    def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        with paper_style():
-            self.savefig(image, format="png", dpi=120)
-        return image.getvalue()
+from decbench.report.figures import figure_of
+from decbench.report.reading import read_frame
+from decbench.result import Result, frame_of_results
 
 
 def plot(results: Result | Iterable[Result] | str | os.PathLike[str]) -> Figure:
@@ -55,31 +39,6 @@ def plot(results: Result | Iterable[Result] | str | os.PathLike[str]) -> Figure:
     >>> [axes.get_xlabel() for axes in decbench.plot(runs).axes]
     ['time (s)', 'iteration $k$']
     """
-    cases = read_cases(Path(results)) if isinstance(results, str | os.PathLike) else _cases(results)
-    with paper_style():
-        return figures.draw_figure(
-            figures.chosen(cases),
-            ["j_vs_time", "j_vs_iteration"],
-            figures.styles_of(cases),
-            shown_settings(cases),
-            _NotebookFigure,
-        )
-
-
-def _cases(given: Result | Iterable[Result]) -> list[Case]:
-    results = list(given) if isinstance(given, Iterable) else [given]
-    if not results or not all(isinstance(result, Result) for result in results):
-        raise InputError(f"plot takes a Result, a list of Results or a folder, not {given!r:.60}.")
-    runs = assessed([_run(result) for result in results])
-    traces = {
-        run: as_trace([result.trace.get(name, [math.nan] * len(result.trace)) for name in Trace._fields])
-        for run, result in zip(runs, results, strict=True)
-    }
-    return cases_of(runs, traces.get)
-
-
-def _run(result: Result) -> Run:
-    record = result.description | {"details": result.details, "J_error": result.J_error}
-    row = {"problem": getattr(result.problem, "name", ""), "algo": label_of(result.settings.model_dump(mode="json"))}
-    # The status is left out, because a run that failed still has its trace so far, and was asked for.
-    return run_of(row | {"J": result.J, "path": "", "status": ""}, record, None)
+    if isinstance(results, str | os.PathLike):
+        return figure_of(read_frame(Path(results)))
+    return figure_of(frame_of_results(results))

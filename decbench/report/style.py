@@ -1,22 +1,20 @@
-"""How every figure looks, and how it is saved.
-
-with paper_style():
-    figure = Figure(layout="constrained")
-    figure.subplots().plot(x, y, **line_styles(["mbem"])["mbem"])
-    png = image_bytes(figure, "png")
-"""
+"""How every figure looks, and how it is saved. Figures are drawn and saved inside `paper_style()`."""
 
 import io
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import cycle
-from typing import Any
+from itertools import cycle, repeat
+from typing import Any, NamedTuple
 
 import matplotlib.style
 from matplotlib.figure import Figure
 
-PAGE_WIDTH = 7.2
+# For each algorithm, the keyword arguments of `Axes.plot`.
+Styles = dict[str, dict[str, Any]]
+
+PAGE_WIDTH = 7.2  # in inches
+BOUND_STYLE: dict[str, Any] = {"linewidth": 0.9, "linestyle": (0, (1, 1.3)), "marker": "v", "markersize": 3.2}
 _RC = {
     # Both fonts ship with Matplotlib, so figures look the same everywhere.
     "font.family": ["STIXGeneral", "DejaVu Sans"],
@@ -36,17 +34,18 @@ _RC = {
     "axes.formatter.limits": (-4, 6),
     "grid.color": "0.9",
     "grid.linewidth": 0.5,
-    **{
-        f"{axis}tick.major.{name}": value
-        for axis in "xy"
-        for name, value in (("size", 2.5), ("width", 0.6), ("pad", 2))
-    },
+    "xtick.major.size": 2.5,
+    "ytick.major.size": 2.5,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "xtick.major.pad": 2,
+    "ytick.major.pad": 2,
     "legend.frameon": False,
     "legend.handlelength": 3.2,
     "legend.handletextpad": 0.5,
     "legend.columnspacing": 1.3,
     "savefig.dpi": 300,
-    # TrueType: publishers refuse Matplotlib's default, Type 3.
+    # This is TrueType. Publishers refuse Matplotlib's default, which is Type 3.
     "pdf.fonttype": 42,
 }
 
@@ -57,26 +56,46 @@ _NAMES = {
     "fitted": "Fitted",
     **{name: name.upper() for name in ("em", "bem", "mbem", "xbem", "jesp", "dice", "mbdp", "iql")},
 }
-# Colour, width, dashes, marker. Thinner lines lie on top, so coinciding ones all show, also in grey.
-_Line = tuple[str, float, Any, str]
-_LINES: dict[str, _Line] = {
-    "em": ("#F0B040", 3.4, "solid", "o"),
-    "em-kumar": ("#56B4E9", 2.4, (0, (1, 0.8)), "p"),
-    "bem": ("#1F7FC4", 1.9, (0, (2.4, 1.6)), "s"),
-    "mbem-gs": ("#8C6D31", 1.4, (0, (5, 2)), "v"),
-    "xbem": ("#009E73", 1.4, (0, (1, 1.2)), "D"),
-    "fast-em": ("#E03C00", 1.6, (0, (4, 1.2, 1, 1.2)), "X"),
-    "fitted": ("#3F2FB0", 1.2, "solid", "h"),
-    "solve": ("#C2185B", 1.2, "solid", "*"),
-    "jesp": ("#004488", 1.5, (0, (4, 1.5)), "d"),
-    "dice": ("#D98200", 2.0, "solid", "H"),
-    "mbdp": ("#2E8B57", 1.5, (0, (2, 1)), "<"),
-    "iql": ("#555555", 0.8, "solid", ">"),
-    "mbem": ("#000000", 0.8, "solid", "^"),
+
+
+class _Line(NamedTuple):
+    colour: str
+    width: float
+    dashes: Any
+    marker: str
+
+
+_LINES = {
+    "em": _Line("#F0B040", 3.4, "solid", "o"),
+    "em-kumar": _Line("#56B4E9", 2.4, (0, (1, 0.8)), "p"),
+    "bem": _Line("#1F7FC4", 1.9, (0, (2.4, 1.6)), "s"),
+    "mbem-gs": _Line("#8C6D31", 1.4, (0, (5, 2)), "v"),
+    "xbem": _Line("#009E73", 1.4, (0, (1, 1.2)), "D"),
+    "fast-em": _Line("#E03C00", 1.6, (0, (4, 1.2, 1, 1.2)), "X"),
+    "fitted": _Line("#3F2FB0", 1.2, "solid", "h"),
+    "solve": _Line("#C2185B", 1.2, "solid", "*"),
+    "jesp": _Line("#004488", 1.5, (0, (4, 1.5)), "d"),
+    "dice": _Line("#D98200", 2.0, "solid", "H"),
+    "mbdp": _Line("#2E8B57", 1.5, (0, (2, 1)), "<"),
+    "iql": _Line("#555555", 0.8, "solid", ">"),
+    "mbem": _Line("#000000", 0.8, "solid", "^"),
 }
 _OTHER_COLOURS = ("#7B3FB5", "#6B8E23", "#CC79A7", "#607080", "#00A0A8")
 _OTHER_DASHES = ((0, (5, 1.5, 1, 1.5)), (0, (3, 1.5)), (0, (7, 2)))
 _OTHER_MARKERS = "P8x+1"
+_OTHER_WIDTH = 1.1
+# Some shapes look smaller than others of the same size.
+_MARKER_SIZES = {"*": 7, "o": 5.5, "^": 4.8}
+
+
+class NotebookFigure(Figure):
+    """A figure that a notebook displays. It shows a plain one only after pyplot has been set up."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        with paper_style():
+            self.savefig(image, format="png", dpi=120)
+        return image.getvalue()
 
 
 def display_name(algo: str) -> str:
@@ -85,29 +104,30 @@ def display_name(algo: str) -> str:
     return _NAMES.get(name, name) + space + settings
 
 
-def line_styles(algos: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Return the keyword arguments of `Axes.plot` per algorithm. A built-in one always looks the same."""
-    others = zip(cycle(_OTHER_COLOURS), cycle([1.1]), cycle(_OTHER_DASHES), cycle(_OTHER_MARKERS))
+def line_styles(algos: Iterable[str]) -> Styles:
+    """Return a style per algorithm. A built-in one always looks the same."""
+    other_lines = map(_Line, cycle(_OTHER_COLOURS), repeat(_OTHER_WIDTH), cycle(_OTHER_DASHES), cycle(_OTHER_MARKERS))
     styles = {}
     for algo in dict.fromkeys(algos):
-        colour, width, dashes, marker = _LINES.get(algo) or next(others)
+        line = _LINES.get(algo) or next(other_lines)
         styles[algo] = {
-            "color": colour,
-            "linewidth": width,
-            "linestyle": dashes,
-            "marker": marker,
-            "markersize": {"*": 7, "o": 5.5, "^": 4.8}.get(marker, 4.3),
+            "color": line.colour,
+            "linewidth": line.width,
+            "linestyle": line.dashes,
+            "marker": line.marker,
+            "markersize": _MARKER_SIZES.get(line.marker, 4.3),
             "markerfacecolor": "white",
             "markeredgewidth": 0.9,
             "solid_capstyle": "butt",
-            "zorder": 3 - width / 10,
+            # Thinner lines lie on top, so that coinciding ones all show, also in grey.
+            "zorder": 3 - line.width / 10,
         }
     return styles
 
 
 @contextmanager
 def paper_style() -> Iterator[None]:
-    """Draw and save inside this. It also sets aside the user's matplotlibrc."""
+    """Apply the report's style, and set aside the user's matplotlibrc."""
     with matplotlib.style.context(["default", _RC]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
         yield

@@ -2,126 +2,226 @@
 
 import math
 from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Decimal
+from operator import attrgetter
 from string import ascii_lowercase
 
 from decbench.domains import title
-from decbench.experiments.best_known import BestKnown
-from decbench.report.cases import GRID, SYMBOLS, Case, all_algos, describe, setting_text, shown_settings
-from decbench.report.summary import Row, row_of
-from decbench.report.typesetting import NOTHING, Column, Table, as_csv
+from decbench.report.study import CASE_SETTINGS, OUT_OF_MEMORY, Row, Study, describe, setting_text
 from decbench.util.escaping import shorten, shorten_all
 from decbench.util.grouping import by_key
+from decbench.util.table import NOTHING, Bold, Column, Table
 
+# The significant digits of the best value in a row.
 _DIGITS = 5
-_MOST_NOTES_ON_RUNS = 12
-_UNFINISHED = {"refused": "refused", "failed": "failed in {} run(s) on", "interrupted": "was stopped in {} run(s) on"}
+# Rounding errors are at most these shares of J and of a typical reward.
+_NOISE_IN_J = 1e-9
+_NOISE_IN_REWARDS = 1e-12
+_MAX_TERMINAL_NAME = 32
+_MAX_NOTES_ON_RUNS = 12
+
+_MARKS = {
+    "≈": "≈ marks an estimate from sampled episodes, with its standard error.",
+    "*": "* marks a proved optimum: a bound meets the value, on every seed.",
+    "≤": "≤ marks the tightest upper bound, where the optimum is not known.",
+    "†": "† marks a cell with a run that ran out of memory.",
+    "‡": "‡ marks a cell with a run that failed, was refused or was interrupted.",
+}
+# What an algorithm did, for each reason why a run is unfinished.
+_EVENTS = {
+    "refused": "refused",
+    "failed": "failed in {count} run(s) on",
+    "interrupted": "was stopped in {count} run(s) on",
+    OUT_OF_MEMORY: "ran out of memory in {count} run(s) on",
+}
 
 
-def value_table(cases: list[Case], *, terminal: bool = False) -> Table:
-    """Return the table, with notes that explain its marks, its sources and its empty cells."""
-    settings = [name for name in GRID if name == "horizon" or name in shown_settings(cases)]
-    problems = [case.problem if terminal else title(case.problem) for case in cases]
-    columns = [Column("problem", shorten_all(problems, 32) if terminal else problems, numeric=False)]
-    columns += [Column(SYMBOLS[name], [setting_text(case, name) for case in cases]) for name in settings]
+def value_table(study: Study, *, for_terminal: bool = False) -> Table:
+    """Return the table, with notes that explain its marks, its sources and its empty cells.
 
-    rows = [{algo: row_of(case, algo) for algo in case.outcomes} for case in cases]
-    winners = [_winners(own, case.best) for case, own in zip(cases, rows, strict=True)]
-    algos = all_algos(cases)
-    for algo, header in zip(algos, shorten_all(algos, 32) if terminal else algos, strict=True):
-        cells = [_cell(case, own[algo]) if algo in own else NOTHING for case, own in zip(cases, rows, strict=True)]
-        columns.append(Column(header, cells, bold={index for index, best in enumerate(winners) if algo in best}))
+    For a terminal, problems are called as on the command line, and long names are cut.
+    """
+    cases = list(study.cases.itertuples())
+    settings = [name for name in CASE_SETTINGS if name == "horizon" or name in study.shown_settings]
+    if for_terminal:
+        problems = shorten_all([case.problem for case in cases], _MAX_TERMINAL_NAME)
+        headers = shorten_all(study.algos, _MAX_TERMINAL_NAME)
+    else:
+        problems = [title(case.problem) for case in cases]
+        headers = study.algos
+    row_names = [Column("problem", problems, numeric=False)]
+    row_names += [Column(CASE_SETTINGS[name], [setting_text(case, name) for case in cases]) for name in settings]
 
-    letters: dict[str, str] = {}
-
-    def with_source(text: str, source: str) -> str:
-        repeats, letter = divmod(len(letters), len(ascii_lowercase))
-        return f"{text} ({letters.setdefault(source, ascii_lowercase[letter] * (repeats + 1))})"
-
-    bests = [case.best for case in cases]
-    if any(best.J_source.startswith("record") and not best.is_optimal(best.J) for best in bests):
-        known = [with_source(_number(best.J, best), best.J_source) if best.J_source else NOTHING for best in bests]
-        columns.append(Column("best known", known))
-    if any(best.bound_source for best in bests):
-        limits = [with_source(_limit(best), best.bound_source) if best.bound_source else NOTHING for best in bests]
-        columns.append(Column("optimum", limits))
-    sources = " ".join(f"({letter}) {shorten(source, 200)}." for source, letter in letters.items())
-    notes = [_legend(cases, columns[1 + len(settings) :], terminal), *([f"Sources: {sources}"] if letters else [])]
-    return Table(columns, notes + _notes_on_runs(cases, settings))
-
-
-def value_csv(cases: list[Case]) -> str:
-    """Return the same table as CSV, with a column for each number and mark."""
-    algos = all_algos(cases)
-    fields = ("J_mean", "J_sem", "seeds", "optimal")
-    header = ["problem", *GRID, *(f"{algo} {field}" for algo in algos for field in fields)]
-    lines: list[list[str | float]] = [
-        [*header, "best_J", "best_J_source", "optimum", "best_bound_source", "best_bound"]
+    rows = [_cells(results) for results in by_key(study.summary.itertuples(), attrgetter("case")).values()]
+    values = [
+        Column(header, [row.get(algo, NOTHING) for row in rows])
+        for algo, header in zip(study.algos, headers, strict=True)
     ]
-    for case in cases:
-        best, rows = case.best, {algo: row_of(case, algo) for algo in case.outcomes}
-        numbers = [getattr(rows[algo], field) if algo in rows else math.nan for algo in algos for field in fields]
-        optimum = best.J if best.is_optimal(best.J) else math.nan
-        known: list[str | float] = [best.J, best.J_source, optimum, best.bound_source, best.bound]
-        lines.append([case.problem, *case.grid.values(), *numbers, *known])
-    return as_csv(lines)
+    sources = _Sources()
+    values += _best_known_columns(cases, sources)
+    legend = _legend(study, values, "brackets" if for_terminal else "bold")
+    return Table(row_names + values, [legend, *sources.notes(), *_notes_on_runs(study, settings)])
 
 
-def _winners(rows: dict[str, Row], best: BestKnown) -> set[str]:
-    """The algorithms whose mean is the highest, as far as the printed digits tell."""
-    means = {algo: row.J_mean for algo, row in rows.items() if row.seeds}
-    top = max(means.values(), default=math.nan)
-    tied = {algo for algo, J in means.items() if top - J <= best.tolerance or _number(J, best) == _number(top, best)}
-    return tied if len(rows) > 1 else set()
+def wide_table(study: Study) -> Table:
+    """Return the same table for table-wide.csv, with a column for each number and mark."""
+    cases = study.cases
+    by_algo = {algo: rows.set_index("case") for algo, rows in study.summary.groupby("algo", sort=False)}
+
+    def per_algo(*fields: str) -> list[Column]:
+        return [
+            Column(f"{algo} {field}", by_algo[algo][field].astype(object).reindex(cases.index).tolist())
+            for algo in study.algos
+            for field in fields
+        ]
+
+    def per_case(*fields: str) -> list[Column]:
+        return [Column(field, cases[field].tolist()) for field in fields]
+
+    return Table(
+        [
+            *per_case("problem", *CASE_SETTINGS),
+            *per_algo("J_mean", "J_sem", "seeds", "optimal"),
+            *per_case("best_J", "best_J_source"),
+            Column("optimum", cases.best_J.where(cases.best_is_optimal).tolist()),
+            *per_case("best_bound_source", "best_bound"),
+            Column("estimated", cases.estimated.astype(int).tolist()),
+            *per_algo("unfinished"),
+        ]
+    )
 
 
-def _cell(case: Case, row: Row) -> str:
-    if not row.seeds:
-        return next(run.status for run in case.runs if run.algo == row.algo) or NOTHING
-    text = "≈ " * math.isfinite(row.J_error) + _number(row.J_mean, case.best)
-    if math.isfinite(row.J_sem):
-        text += " ± " + ("0" if row.J_sem <= case.best.tolerance else _number(row.J_sem, case.best))
-    return text + "*" * (row.optimal == row.seeds)
+class _Sources:
+    """Gives a letter to each source of a value or a bound, in the order of their first use."""
+
+    def __init__(self) -> None:
+        self._letters: dict[str, str] = {}
+
+    def cite(self, text: str, source: str) -> str:
+        """Return the text with its source's letter. After z come aa, bb and so on."""
+        if source not in self._letters:
+            rounds, index = divmod(len(self._letters), len(ascii_lowercase))
+            self._letters[source] = ascii_lowercase[index] * (rounds + 1)
+        return f"{text} ({self._letters[source]})"
+
+    def notes(self) -> list[str]:
+        """Return the note that lists the sources, if any was cited."""
+        listed = " ".join(f"({letter}) {shorten(source, 200)}." for source, letter in self._letters.items())
+        return [f"Sources: {listed}"] if listed else []
 
 
-def _limit(best: BestKnown) -> str:
-    return _number(best.J, best) + "*" if best.is_optimal(best.J) else "≤ " + _number(best.bound, best, ROUND_CEILING)
+def _cells(results: list[Row]) -> dict[str, str]:
+    """Return each algorithm's cell in one case. The highest means are bold, as far as the printed digits tell."""
+    highest = max((result.J_mean for result in results if result.seeds), default=math.nan)
+    cells = {}
+    for result in results:
+        text = _cell(result)
+        if len(results) > 1 and result.seeds and _ties_with(result, highest):
+            text = Bold(text)
+        cells[result.algo] = text
+    return cells
 
 
-def _number(value: float, best: BestKnown, rounding: str = ROUND_HALF_EVEN) -> str:
-    """All numbers of a row have the decimals that give the best value five digits, unless they need an exponent."""
+def _ties_with(result: Row, highest: float) -> bool:
+    looks_equal = _number(result.J_mean, result) == _number(highest, result)
+    return looks_equal or _is_noise(highest - result.J_mean, highest, result)
+
+
+def _cell(result: Row) -> str:
+    if not result.seeds:
+        return ", ".join(result.reasons)
+    text = _number(result.J_mean, result)
+    if math.isfinite(result.J_error):
+        text = f"≈ {text}"
+    if math.isfinite(result.J_sem):
+        text += f" ± {_standard_error(result)}"
+    if result.optimal == result.seeds:
+        text += "*"
+    if OUT_OF_MEMORY in result.reasons:
+        text += "†"
+    if set(result.reasons) - {OUT_OF_MEMORY}:
+        text += "‡"
+    return text
+
+
+def _standard_error(result: Row) -> str:
+    """Return "0" only if the seeds agree. An error that the row's decimals would hide gets a digit of its own."""
+    if _is_noise(result.J_sem, result.J_mean, result):
+        return "0"
+    text = _number(result.J_sem, result)
+    return text if float(text) > 0 else f"{result.J_sem:.1g}"
+
+
+def _is_noise(difference: float, J: float, case: Row) -> bool:
+    """Return whether rounding alone can explain a difference between values of about this J."""
+    return difference <= _NOISE_IN_J * abs(J) or difference <= _NOISE_IN_REWARDS * case.reward_scale
+
+
+def _best_known_columns(cases: list[Row], sources: _Sources) -> list[Column]:
+    """Return a column of the best values, if a record has one that is not proved, and one of the optima or bounds."""
+
+    def best_value(case: Row) -> str:
+        return sources.cite(_number(case.best_J, case), case.best_J_source) if case.best_J_source else NOTHING
+
+    def optimum(case: Row) -> str:
+        if not case.best_bound_source:
+            return NOTHING
+        if case.best_is_optimal:
+            return sources.cite(f"{_number(case.best_J, case)}*", case.best_bound_source)
+        return sources.cite(f"≤ {_number(case.best_bound, case, ROUND_CEILING)}", case.best_bound_source)
+
+    columns = []
+    if any(case.best_J_source.startswith("record") and not case.best_is_optimal for case in cases):
+        columns.append(Column("best known", list(map(best_value, cases))))
+    if any(case.best_bound_source for case in cases):
+        columns.append(Column("optimum", list(map(optimum, cases))))
+    return columns
+
+
+def _number(value: float, case: Row, rounding: str = ROUND_HALF_EVEN) -> str:
+    """Return a number with the decimals of its case's best value, or with an exponent if that is needed."""
     exact = Decimal(f"{value:.15g}")
-    size = Decimal(abs(best.J) if abs(best.J) > best.tolerance else 1).adjusted()
-    if size >= -4 and abs(value) < 1e9:
-        return f"{exact.quantize(Decimal(10) ** min(size + 1 - _DIGITS, 0), rounding):zf}"
-    return f"{float(exact.quantize(Decimal(1).scaleb(exact.adjusted() + 1 - _DIGITS), rounding)):.{_DIGITS - 1}e}"
+    best_is_zero = _is_noise(abs(case.best_J), 0, case)
+    best_exponent = 0 if best_is_zero else Decimal(case.best_J).adjusted()
+    if best_exponent >= -4 and abs(value) < 1e9:
+        decimals = max(_DIGITS - 1 - best_exponent, 0)
+        return f"{exact.quantize(Decimal(10) ** -decimals, rounding):zf}"
+    if value == 0:
+        return "0"
+    last_digit = Decimal(1).scaleb(exact.adjusted() + 1 - _DIGITS)
+    return f"{float(exact.quantize(last_digit, rounding)):.{_DIGITS - 1}e}"
 
 
-def _legend(cases: list[Case], columns: list[Column], terminal: bool) -> str:
-    """Explain the marks that occur."""
-    counts = sorted({len(seeds) for case in cases for seeds in case.outcomes.values() if seeds} or {1})
-    seeds = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]
-    gamma = "" if "gamma" in shown_settings(cases) else describe(cases[0], ["gamma"])
-    subject = f"the mean ± standard error of J over {seeds} seeds" if counts[-1] > 1 else "J for one seed"
-    marks = {
-        "≈": "≈ marks an estimate from sampled episodes, with its standard error.",
-        "*": "* marks a proved optimum: a bound meets the value, on every seed.",
-        "≤": "≤ marks the tightest upper bound, where the optimum is not known.",
-    }
-    cells = "".join(cell for column in columns for cell in column.cells)
-    sentences = [f"Cells give {subject}{', at ' + gamma if gamma else ''}."]
-    if any(column.bold for column in columns):
-        sentences.append(f"The best of each row is in {'brackets' if terminal else 'bold'}.")
-    return " ".join(sentences + [sentence for mark, sentence in marks.items() if mark in cells])
+def _legend(study: Study, columns: list[Column], emphasis: str) -> str:
+    """Return a note on what the cells hold, and on the marks that occur in them."""
+    seed_counts = sorted(set(study.summary.seeds) - {0})
+    if len(seed_counts) > 1:
+        subject = f"the mean ± standard error of J over {seed_counts[0]} to {seed_counts[-1]} seeds"
+    elif seed_counts and seed_counts[0] > 1:
+        subject = f"the mean ± standard error of J over {seed_counts[0]} seeds"
+    else:
+        subject = "J for one seed"
+    gamma = describe(study.cases.iloc[0], ["gamma"])
+    if gamma and "gamma" not in study.shown_settings:
+        subject += f", at {gamma}"
+    sentences = [f"Cells give {subject}."]
+    cells = [cell for column in columns for cell in column.cells]
+    if any(isinstance(cell, Bold) for cell in cells):
+        sentences.append(f"The best of each row is in {emphasis}.")
+    characters = set("".join(map(str, cells)))
+    sentences += [sentence for mark, sentence in _MARKS.items() if mark in characters]
+    return " ".join(sentences)
 
 
-def _notes_on_runs(cases: list[Case], settings: list[str]) -> list[str]:
-    """Say why a cell is empty, or rests on fewer or shorter runs than were asked for."""
-    unfinished = [(case, run) for case in cases for run in case.runs if run.status in _UNFINISHED]
+def _notes_on_runs(study: Study, settings: list[str]) -> list[str]:
+    """Return notes on why a cell is empty, or rests on fewer or shorter runs than were asked for."""
+    places = {case.Index: f"{case.problem} ({describe(case, settings)})" for case in study.cases.itertuples()}
+    unfinished = study.entries[study.entries.unfinished != ""]
     notes = []
-    for (algo, status, error), pairs in by_key(unfinished, lambda p: (p[1].algo, p[1].status, p[1].error)).items():
-        places = "; ".join(dict.fromkeys(f"{case.problem} ({describe(case, settings)})" for case, _ in pairs))
-        event = f"{shorten(algo, 80)} " + _UNFINISHED[status].format(len(pairs))
-        notes.append(f"{event} {shorten(places, 300)}" + (f": {shorten(error, 300)}" if error else "."))
-    if len(notes) > _MOST_NOTES_ON_RUNS:
-        notes[_MOST_NOTES_ON_RUNS:] = ["The end of report.html lists the other such runs."]
+    for (algo, reason, error), entries in unfinished.groupby(["algo", "unfinished", "error"], sort=False):
+        event = _EVENTS.get(reason, "has no value in {count} run(s) on").format(count=entries.run.nunique())
+        where = "; ".join(dict.fromkeys(places[case] for case in entries.case))
+        note = f"{shorten(algo, 80)} {event} {shorten(where, 300)}"
+        notes.append(f"{note}: {shorten(error, 300)}" if error else f"{note}.")
+    if len(notes) > _MAX_NOTES_ON_RUNS:
+        notes[_MAX_NOTES_ON_RUNS:] = ["The end of report.html lists the other such runs."]
     return notes

@@ -27,6 +27,7 @@ _LATEX_IN_NUMBERS = {
     r"-(?=\d)": "$-$",
     r"(?<=\d)x$": r"$\\times$",
     r"\{\*\}": "$^{*}$",
+    r"\\(d?dag)\{\}": r"$^{\\\1ger}$",
     r" \(([a-z]{1,3})\)$": r"$^{\\mathrm{\1}}$",
 }
 
@@ -47,8 +48,8 @@ class Column(NamedTuple):
 
     @property
     def has_plain_numbers(self) -> bool:
-        """Whether every cell is empty or a number, with no mark or error beside it."""
-        return all(_PLAIN_NUMBER.fullmatch(str(cell)) for cell in self.cells)
+        """Whether every cell is empty or a number, with no emphasis, mark or error."""
+        return all(_PLAIN_NUMBER.fullmatch(str(cell)) and not isinstance(cell, Bold) for cell in self.cells)
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,13 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from decbench.algorithms.registry import BUILT_IN
+from decbench.experiments.run_record import Trace
 from decbench.report import figures
-from decbench.report.cases import read_cases, shown_settings
 from decbench.report.curves import iteration_curve, sweeps_curve, thinned, time_curve
-from decbench.report.runs import Trace
+from decbench.report.panels import PANELS
 from decbench.report.style import image_bytes, line_styles, paper_style
 from tests.report.folders import HOSTILE, Fake, write_folder
+from tests.report.views import study_of
 
 
 def trace(iteration, J, sweeps=None):
@@ -23,10 +24,8 @@ def trace(iteration, J, sweeps=None):
 @pytest.fixture
 def draw(tmp_path):
     def draw(runs, name="paper"):
-        cases = read_cases(write_folder(tmp_path, runs))
-        return figures.draw_figure(
-            cases, figures.FIGURES[name], line_styles(run.algo for run in runs), shown_settings(cases)
-        )
+        study = study_of(write_folder(tmp_path, runs))
+        return figures.draw_figure(study, figures.shown_cases(study), list(PANELS) if name == "paper" else [name])
 
     with paper_style():
         yield draw
@@ -170,16 +169,16 @@ def test_the_share_of_runs_near_the_best_counts_those_that_stay_there(tmp_path):
         Fake("b", (-200, -200), problem="costs"),
         Fake("b", (), status="refused"),
     ]
-    cases = read_cases(write_folder(tmp_path, runs))
-    (axes,) = figures.draw_success(cases, figures.styles_of(cases)).axes
+    cases = study_of(write_folder(tmp_path, runs))
+    (axes,) = figures.draw_success(cases).axes
     a, b = (dict(line.get_xydata()) for line in axes.lines[::2])
     assert [a[min(a)], a[1], a[2], a[3], a[5], a[max(a)]] == [0, 0.25, 0.25, 0.5, 0.75, 0.75]
     assert set(b.values()) == {0.5}
 
 
 def test_a_large_grid_is_drawn_in_three_parts_with_every_problem(tmp_path, monkeypatch):
-    cases = read_cases(write_folder(tmp_path, [Fake(problem=name, epsilon=k + 1) for name in "ab" for k in range(40)]))
-    monkeypatch.setattr(figures, "draw_figure", lambda part, *_: "".join(case.problem for case in part))
+    cases = study_of(write_folder(tmp_path, [Fake(problem=name, epsilon=k + 1) for name in "ab" for k in range(40)]))
+    monkeypatch.setattr(figures, "draw_figure", lambda _study, part, _panels: "".join(case.problem for case in part))
     monkeypatch.setattr(figures, "image_bytes", lambda figure, _: figure)
     images = figures.render_figures(cases)
     assert set(images) == figures.possible_files() | {"success_vs_time.png", "success_vs_time.pdf"}
@@ -198,7 +197,7 @@ def test_a_large_grid_is_drawn_in_three_parts_with_every_problem(tmp_path, monke
     ],
 )
 def test_the_main_figure_has_no_row_for_sweeps_that_nobody_makes(tmp_path, monkeypatch, runs, rows):
-    monkeypatch.setattr(figures, "draw_figure", lambda _cases, panels, *_: panels)
+    monkeypatch.setattr(figures, "draw_figure", lambda _study, _cases, panels: panels)
     monkeypatch.setattr(figures, "image_bytes", lambda figure, _: figure)
-    images = figures.render_figures(read_cases(write_folder(tmp_path, runs)))
+    images = figures.render_figures(study_of(write_folder(tmp_path, runs)))
     assert images["paper.png"] == ["j_vs_time", "j_vs_iteration", "sweeps"][:rows]

@@ -61,6 +61,7 @@ def test_another_process_elsewhere_writes_the_same_bytes(folder, tmp_path):
     )
     (tmp_path / "matplotlibrc").write_text("text.usetex: True\naxes.facecolor: red\n")
     environment = os.environ | {"PYTHONHASHSEED": "1", "MATPLOTLIBRC": str(tmp_path), "PYTHONIOENCODING": "utf-8"}
+    environment["MPLBACKEND"] = "one-that-is-not-installed"
     done = subprocess.run(
         [sys.executable, "-m", "decbench", "plot", copy], env=environment, capture_output=True, encoding="utf-8"
     )

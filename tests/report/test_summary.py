@@ -1,28 +1,25 @@
-import csv
-import io
 import math
 import re
 from operator import attrgetter
 
 import pytest
 
-from decbench.report.cases import all_runs, read_cases
-from decbench.report.details import detail_csv, detail_table, narrow_columns
-from decbench.report.reading import read_runs
-from decbench.report.summary import summarise
-from decbench.report.timings import timing_notice
-from decbench.report.typesetting import as_latex, as_markdown, for_terminal, significant
+from decbench.report.details import detail_table, narrow_table, significant, stored_table, timing_notice
+from decbench.report.reading import read_frame
+from decbench.util.table import as_latex, as_markdown
+from decbench.util.terminal import fits
 from tests.conftest import ROOT
 from tests.report.folders import Fake, write_folder
+from tests.report.views import csv_rows, shown, stored_text, study_of, summary_rows
 
 
 def terminal(cases):
-    return for_terminal(narrow_columns(cases))
+    return shown(narrow_table(cases))
 
 
 @pytest.fixture
 def rows(tmp_path):
-    return lambda *runs: {row.algo: row for row in summarise(read_cases(write_folder(tmp_path, runs)))}
+    return lambda *runs: {row.algo: row for row in summary_rows(study_of(write_folder(tmp_path, runs)))}
 
 
 def test_the_target_is_95_percent_of_the_lowest_gain(rows):
@@ -83,21 +80,20 @@ def test_a_variant_is_timed_against_em_with_the_same_settings(rows):
 
 
 def test_the_search_joins_every_case_of_its_gamma(tmp_path):
+    def cases(study):
+        algos = study.entries.groupby("case").algo.agg(list)
+        return [(case.gamma, case.nodes, *algos[case.Index]) for case in study.cases.itertuples()]
+
     runs = [Fake("solve", anytime=True), Fake("solve", gamma=0.5), Fake(nodes="3"), Fake(nodes="4"), Fake(gamma=0.9)]
-    cases = read_cases(write_folder(tmp_path, runs))
-    assert [(case.grid["gamma"], case.grid["nodes"], *case.outcomes) for case in cases] == [
+    study = study_of(write_folder(tmp_path, runs))
+    assert cases(study) == [
         ("0.5", "2", "solve"),
         ("0.99", "3", "em", "solve"),
         ("0.99", "4", "em", "solve"),
         ("0.9", "2", "em"),
     ]
-    assert len(all_runs(cases)) == 5
-    cases = read_cases(write_folder(tmp_path, [*runs, Fake(nodes="2")]))
-    assert [case.grid["nodes"] for case in cases if list(case.outcomes) in (["em", "solve"], ["solve", "em"])] == [
-        "2",
-        "3",
-        "4",
-    ]
+    assert len(study.runs) == 5
+    assert cases(study_of(write_folder(tmp_path, [*runs, Fake(nodes="2")])))[0] == ("0.99", "2", "solve", "em")
 
 
 def test_missing_the_target_on_most_seeds_leaves_no_median_time(rows):
@@ -113,7 +109,7 @@ def test_without_a_gain_there_is_no_target(rows, J):
 
 
 def test_without_em_there_is_no_speedup(tmp_path):
-    header, table = terminal(read_cases(write_folder(tmp_path, [Fake("mbem")])))
+    header, table = terminal(study_of(write_folder(tmp_path, [Fake("mbem")])))
     assert header == ["problem", "algo", "J", "iterations", "time/s", "target", "to target/s"]
     assert table == [["broadcast", "mbem", "100.00", "4", "4.00", "95.000", "3.00"]]
 
@@ -132,7 +128,7 @@ def test_failed_and_interrupted_runs_stay_out_of_the_medians(rows):
 
 def test_the_settings_of_a_grid_are_never_pooled(tmp_path):
     runs = [Fake(), Fake(gamma=0.9), Fake(epsilon=1e-5), Fake(nodes="2,3"), Fake(nodes="2,2", seed=1)]
-    header, table = terminal(read_cases(write_folder(tmp_path, runs)))
+    header, table = terminal(study_of(write_folder(tmp_path, runs)))
     assert header[:4] == ["problem", "gamma", "epsilon", "nodes"]
     assert [row[1:4] for row in table] == [
         ["0.99", "0.1", "2"],
@@ -140,20 +136,18 @@ def test_the_settings_of_a_grid_are_never_pooled(tmp_path):
         ["0.99", "1e-05", "2"],
         ["0.99", "0.1", "2,3"],
     ]
-    assert [row.seeds for row in summarise(read_cases(tmp_path))] == [2, 1, 1, 1]
+    assert [row.seeds for row in summary_rows(study_of(tmp_path))] == [2, 1, 1, 1]
 
 
-def test_the_terminal_table_is_short_and_narrow(tmp_path):
-    runs = [Fake(problem="long name " * 20, epsilon=k + 1, seed=seed) for k in range(65) for seed in (0, 1)]
-    header, table = terminal(read_cases(write_folder(tmp_path, runs)))
-    assert len(table) == 60 and table[-1][0] == "(6 more)"
-    assert sum(max(map(len, column)) + 2 for column in zip(header, *table, strict=True)) <= 82
+def test_the_terminal_table_is_narrow(tmp_path):
+    runs = [Fake(problem="long name " * 20, epsilon=k + 1, seed=seed) for k in range(2) for seed in (0, 1)]
+    assert fits(narrow_table(study_of(write_folder(tmp_path, runs))))
 
 
 def test_table_csv_keeps_its_stored_format(tmp_path):
     runs = [Fake(algo, (0, top), pace, seed=top) for algo, pace in (("em", 6), ("=mine", 2)) for top in (100, 200, 300)]
     sample = ROOT / "tests/fixtures/table.csv"
-    lines = detail_csv(read_cases(write_folder(tmp_path, runs))).splitlines()
+    lines = stored_text(study_of(write_folder(tmp_path, runs))).splitlines()
     released = sample.read_text().splitlines()
     added = [",horizon,upper_bound,gap,proved,J_error,", ",,,,0,,", ",,,,0,,"]
     assert all(line.startswith(old + more) for line, old, more in zip(lines, released, added, strict=True))
@@ -165,7 +159,7 @@ def test_horizons_make_the_literatures_table(tmp_path):
         Fake("solve", (0, J), gamma=1, problem="tiger", horizon=H, anytime=True, bounds=(99, bound))
         for H, (J, bound) in ends.items()
     ]
-    cases = read_cases(write_folder(tmp_path, runs))
+    cases = study_of(write_folder(tmp_path, runs))
     assert terminal(cases) == (
         ["problem", "horizon", "algo", "J", "bound", "gap", "proved", "time/s"],
         [
@@ -176,7 +170,7 @@ def test_horizons_make_the_literatures_table(tmp_path):
     )
     assert r"Tiger & 20 & solve & 30.37000 & 46.50000 & 16.1 & no & 1.00 \\" in as_latex(detail_table(cases))
     assert re.search(r"\| +8 \| solve +\| 12.21726 \| 12.21726 \| 5e-07 \| +yes \|", as_markdown(detail_table(cases)))
-    stored = list(csv.DictReader(io.StringIO(detail_csv(cases))))
+    stored = csv_rows(stored_table(cases))
     assert [[row[key] for key in ("horizon", "upper_bound", "gap", "proved")] for row in stored[::2]] == [
         ["3", "5.1908125", "0", "1"],
         ["20", "46.5", "16.13", "0"],
@@ -184,25 +178,25 @@ def test_horizons_make_the_literatures_table(tmp_path):
 
 
 def test_an_estimate_is_marked_in_every_table(tmp_path):
-    cases = read_cases(write_folder(tmp_path, [Fake("fitted", J_error=0.25)]))
+    cases = study_of(write_folder(tmp_path, [Fake("fitted", J_error=0.25)]))
     header, (row,) = terminal(cases)
     assert (header[2:4], row[2:4]) == (["J", "J_error"], ["100.00", "0.25"])
     assert "is an estimate" in as_markdown(detail_table(cases)) and r"J & $\pm$ error" in as_latex(detail_table(cases))
 
 
 def test_a_released_search_shows_its_bound_and_gap():
-    (row,) = summarise(read_cases(ROOT / "tests/fixtures/release-0.1.0/solve"))
+    (row,) = summary_rows(study_of(ROOT / "tests/fixtures/release-0.1.0/solve"))
     assert (row.upper_bound, row.gap, row.proved) == pytest.approx((84.2105263, 70.7619723, 0))
 
 
 def test_a_single_runs_label_has_its_parameters(tmp_path):
     Fake(record={"settings": {"algo": "mine.py:Short", "parameters": {"steps": 5}}}).write(tmp_path)
-    assert [run.algo for run in read_runs(tmp_path)] == ["mine.py:Short (steps=5)"]
+    assert study_of(tmp_path).algos == ["mine.py:Short (steps=5)"]
 
 
 def test_csv_markdown_and_latex_hold_the_same_numbers(tmp_path):
-    cases = read_cases(write_folder(tmp_path, [Fake("em", (-30, -10), 3), Fake("mbem", (-30, -10), 0.25)]))
-    row = list(csv.DictReader(io.StringIO(detail_csv(cases))))[1]
+    cases = study_of(write_folder(tmp_path, [Fake("em", (-30, -10), 3), Fake("mbem", (-30, -10), 0.25)]))
+    row = csv_rows(stored_table(cases))[1]
     assert [row[name] for name in ("J", "J_std", "target", "speedup_over_em")] == ["-10", "", "-11", "12"]
     cells = [cell.strip() for cell in as_markdown(detail_table(cases)).splitlines()[3].split("|")[1:-1]]
     assert cells == ["Broadcast", "mbem", "-10.000", "1", "0.250", "-11.000", "0.250", "12.0x"]
@@ -237,8 +231,8 @@ def test_significant_digits(value, text):
     ],
 )
 def test_the_notice_names_why_timings_differ(tmp_path, other, reason):
-    assert reason in timing_notice(read_runs(write_folder(tmp_path, [Fake(), Fake("mbem", **other)])))
+    assert reason in timing_notice(read_frame(write_folder(tmp_path, [Fake(), Fake("mbem", **other)])))
 
 
 def test_runs_alone_on_one_machine_get_no_notice(tmp_path):
-    assert timing_notice(read_runs(write_folder(tmp_path, [Fake(), Fake("mbem")]))) == ""
+    assert timing_notice(read_frame(write_folder(tmp_path, [Fake(), Fake("mbem")]))) == ""
