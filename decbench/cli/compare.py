@@ -68,12 +68,14 @@ def command(
         return
 
     from decbench.experiments.compare import compare
+    from decbench.util.budget import Budget
 
-    with progress_bar("compare") as update:
+    budget = Budget()
+    with progress_bar("compare", budget.progress):
         # Even one run at a time goes to a worker process, so that the comparison outlives a crash.
         jobs = jobs or (1 if scheduler is None else None)
         done = compare(
-            problems, values, config=config, out=out, force=force, jobs=jobs, scheduler=scheduler, display=update
+            problems, values, config=config, out=out, force=force, jobs=jobs, scheduler=scheduler, budget=budget
         )
     failed = sum(row["status"] == "failed" for row in done.rows)
     if not (done.interrupted or done.obstacle):
@@ -99,35 +101,9 @@ for _option in command.params:
 def _list_runs(
     problems: tuple[str, ...], values: dict[str, Any], config: str | None, out: Path | None, force: bool, as_json: bool
 ) -> None:
-    from decbench.experiments.compare import reusable
-    from decbench.experiments.folders import finished_record
-    from decbench.experiments.labels import nodes_text
-    from decbench.experiments.preparation import prepare
-    from decbench.experiments.tracker import run_path
+    from decbench.experiments.compare import dry_run
 
-    folder, runs, refusals = prepare(problems, values, config, out)
-    elsewhere = reusable(folder, runs, out)
-
-    def state(task: Any) -> str:
-        if not force and (task in elsewhere or finished_record(folder / run_path(task), task.description)):
-            return "finished"
-        return "refused" if task.name in refusals else "to do"
-
-    rows = [
-        {
-            "problem": run.problem,
-            "algo": run.algo,
-            "gamma": run.task.settings.gamma,
-            "horizon": run.task.settings.horizon,
-            "epsilon": run.task.settings.epsilon,
-            "nodes": nodes_text(run.task.settings.nodes),
-            "seed": run.task.settings.seed,
-            "iterations": run.task.settings.iterations,
-            "time_limit": run.task.settings.time_limit,
-            "state": state(run.task),
-        }
-        for run in runs
-    ]
+    folder, rows = dry_run(problems, values, config=config, out=out, force=force)
     if as_json:
         print_json({"path": str(folder), "runs": rows})
         return

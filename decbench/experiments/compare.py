@@ -1,23 +1,40 @@
-"""A comparison: plan the runs, do those that its folder does not hold yet, and write summary.csv."""
+"""A comparison: plan the runs, do those that its folder does not hold yet, check them, and write summary.csv."""
 
 import logging
+import math
 import os
 import signal
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from decbench import __version__
+from decbench.evaluation.evaluator import Evaluator
 from decbench.experiments import folders
-from decbench.experiments.plan import Run
+from decbench.experiments.driver import Backend, Message, ThisProcess, drive
+from decbench.experiments.frame import PlannedRun, begin_comparison, write_summary
+from decbench.experiments.labels import nodes_text
 from decbench.experiments.preparation import prepare
-from decbench.experiments.processes import run_in_processes
-from decbench.experiments.task import Record, Task
-from decbench.experiments.tracker import SPARE_SUMMARY, Display, Tracker, run_here, run_path
-from decbench.util.errors import InputError
+from decbench.experiments.processes import Processes, orders_for
+from decbench.experiments.resuming import Resumption, log_notes, resume, run_path
+from decbench.experiments.run_record import RunRecord
+from decbench.experiments.task import Task
+from decbench.formats.policy_file import read_policy
+from decbench.util.background import supervised
+from decbench.util.budget import Budget, StoppedError
+from decbench.util.errors import InputError, LimitError
+from decbench.util.files import write_atomically
+
+PathLike = str | os.PathLike[str]
+
+# Lists the runs whose J has yet to be checked, so that a command that resumes a killed one checks them too.
+_UNCHECKED_FILE = ".unchecked"
+# Two exact values of one policy may each be off by 1e-6 of J, and by rounding errors at the scale of the rewards.
+_RELATIVE_TOLERANCE = 2e-6
+_TOLERANCE_OF_SCALE = 1e-8
 
 log = logging.getLogger("decbench")
 
@@ -30,7 +47,7 @@ class Comparison:
     """
 
     folder: Path
-    rows: list[Record]
+    rows: list[dict[str, Any]]
     kept: int
     interrupted: bool
     obstacle: str | None = None
@@ -40,102 +57,241 @@ def compare(
     problems: Sequence[Any] = (),
     values: Mapping[str, Any] | None = None,
     *,
-    config: str | os.PathLike[str] | None = None,
-    out: str | os.PathLike[str] | None = None,
+    config: PathLike | None = None,
+    out: PathLike | None = None,
     force: bool = False,
     jobs: int | None = None,
-    scheduler: str | os.PathLike[str] | None = None,
-    display: Display | None = None,
+    scheduler: PathLike | None = None,
+    budget: Budget | None = None,
 ) -> Comparison:
     """Run `problems`, or all the config's. `values` override the config's settings, and a list means several runs.
 
-    Without `jobs` or `scheduler`, the runs are done in this process.
+    Without `jobs` or `scheduler`, the runs are done in this process. The budget gets the progress. Stopping it, as the
+    first Ctrl-C does, ends the comparison with the runs so far.
     """
     if jobs is not None and scheduler is not None:
         raise InputError("Give --jobs or --scheduler, not both: a cluster runs as many at once as it has workers.")
     if jobs is not None and not (isinstance(jobs, int) and jobs >= 1):
         raise InputError(f"jobs must be a whole number from 1, but is {jobs!r:.80}.")
     if scheduler is not None:
-        from decbench.experiments.cluster import run_on_cluster
-    folder, runs, refusals = prepare(problems, values or {}, config, out)
+        from decbench.experiments.cluster import Cluster
+    budget = budget or Budget()
+    folder, planned, refusals = prepare(problems, values or {}, config, out)
+
     with folders.claim(folder):
-        _check_usable(folder, force)
-        for task, source in ({} if force else reusable(folder, runs, out)).items():
-            folders.copy_run(source, folder / run_path(task))
-        tracker = Tracker(folder, runs, refusals, force, display)
-        _note_earlier_runs(folder, runs, tracker.kept)
+        for run_folder in folder.glob("runs/*-seed*/"):
+            folders.recover(run_folder)
+        found = resume(folder, planned, look_elsewhere=_shares_runs(folder, out, force))
+        refused = {new.task.name: refusals.get(old.task.name) for old, new in zip(planned, found.runs, strict=True)}
+        kept = set() if force else {*found.finished, *found.elsewhere}
+        tasks = {run.task.name: run.task for run in found.runs}
+        to_do = [task for name, task in tasks.items() if name not in kept and not refused[name]]
+
+        # Whatever can be refused comes before anything is written.
+        backend: Backend[Any]
+        if not to_do or (jobs is None and scheduler is None):
+            work: Sequence[Any] = to_do
+            backend = ThisProcess()
+        else:
+            work = orders_for(to_do)
+            backend = Processes(jobs or 1) if scheduler is None else Cluster(scheduler)
+        with closing(backend):
+            _begin(folder, found, refused, kept, force)
+            unchecked = _add_unchecked(folder, to_do)
+            tracker = _Tracker(folder, to_do, set(found.finished), budget)
+            with _summary_kept_on_error(folder), _stopping_on_ctrl_c(budget):
+                drive(backend, work, budget, tracker.receive)
+        if not budget.stopped:
+            with _summary_kept_on_error(folder), suppress(StoppedError):
+                to_check = [task for name, task in tasks.items() if name in unchecked]
+                supervised(partial(_check_values, folder, to_check), budget)
+                _set_unchecked(folder, unchecked - tasks.keys())
+        rows, obstacle = write_summary(folder)
+    return Comparison(folder, rows, len(kept), budget.stopped, obstacle)
+
+
+def dry_run(
+    problems: Sequence[Any] = (),
+    values: Mapping[str, Any] | None = None,
+    *,
+    config: PathLike | None = None,
+    out: PathLike | None = None,
+    force: bool = False,
+) -> tuple[Path, list[dict[str, Any]]]:
+    """Return the folder of a comparison, and a row per run with its settings and its state. Nothing is written."""
+    folder, planned, refusals = prepare(problems, values or {}, config, out)
+    found = resume(folder, planned, look_elsewhere=_shares_runs(folder, out, force))
+    rows = []
+    for old, run in zip(planned, found.runs, strict=True):
+        if not force and (run.task.name in found.finished or run.task.name in found.elsewhere):
+            state = "finished"
+        elif old.task.name in refusals:
+            state = "refused"
+        else:
+            state = "to do"
+        settings = run.task.settings
+        rows.append(
+            {
+                "problem": run.problem,
+                "algo": run.algo,
+                "gamma": settings.gamma,
+                "horizon": settings.horizon,
+                "epsilon": settings.epsilon,
+                "nodes": nodes_text(settings.nodes),
+                "seed": settings.seed,
+                "iterations": settings.iterations,
+                "time_limit": settings.time_limit,
+                "state": state,
+            }
+        )
+    return folder, rows
+
+
+def _shares_runs(folder: Path, out: PathLike | None, force: bool) -> bool:
+    """Whether the comparison may copy finished runs from the other default folders."""
+    return not (out or force) and folder.parent == folders.DEFAULT_ROOT
+
+
+def _begin(folder: Path, found: Resumption, refused: Mapping[str, str | None], kept: set[str], force: bool) -> None:
+    plan = []
+    for run in found.runs:
+        refusal = None if run.task.name in kept else refused[run.task.name]
+        plan.append(PlannedRun(run.problem, run.algo, run_path(run.task), run.task.description, refusal))
+    begin_comparison(folder, plan, force)
+    for name, source in found.elsewhere.items():
+        folders.copy_run(source, folder / "runs" / name)
+    log_notes(folder, found, force)
+
+
+@dataclass
+class _Running:
+    host: str
+    done: float = 0.0
+    concurrent: int = 1
+    ended: bool = False  # but its record is still on the way
+
+
+class _Tracker:
+    """Receives a back end's messages. It stores each record as it arrives, and reports the progress to the budget."""
+
+    def __init__(self, folder: Path, tasks: Sequence[Task], finished_before: set[str], budget: Budget) -> None:
+        self._folder = folder
+        self._tasks = {task.name: task for task in tasks}
+        self._finished_before = finished_before
+        self._budget = budget
+        self._running: dict[str, _Running] = {}
+        self._done = 0
+
+    def receive(self, message: Message) -> None:
+        match message:
+            case ["started", name, host]:
+                self._start(name, host)
+            case ["progress", name, done] if name in self._running:
+                self._running[name].done = done
+            case ["ended", name] if name in self._running:
+                self._running[name].ended = True
+            case ["finished", name, record]:
+                self._finish(self._tasks[name], record)
+            case ["note", level, text]:
+                log.log(level, text)
+        progress = self._budget.progress
+        progress.done = (self._done + sum(run.done for run in self._running.values())) / len(self._tasks)
+        current = next(iter(self._running), "").rpartition("-")[0]
+        progress.text = f"{self._done} of {len(self._tasks)} runs  {current}"
+
+    def _start(self, name: str, host: str) -> None:
+        self._running[name] = _Running(host)
+        neighbours = [run for run in self._running.values() if run.host == host and not run.ended]
+        for run in neighbours:
+            run.concurrent = max(run.concurrent, len(neighbours))
+
+    def _finish(self, task: Task, record: RunRecord) -> None:
+        if running := self._running.pop(task.name, None):
+            record = replace(record, machine=record.machine | {"host": running.host, "concurrent": running.concurrent})
+        if record.status == "interrupted":
+            self._budget.stop()
+            # With --force, a run that was finished is not lost to Ctrl-C.
+            if record.trace is None or task.name in self._finished_before:
+                return
+        self._done += 1
+        _store(self._folder, task, record)
+
+
+def _store(folder: Path, task: Task, record: RunRecord) -> None:
+    if record.status == "failed":
+        log.warning(f"{task.name} failed: {record.shareable().error}")
+    folders.store_run(folder / run_path(task), record, task.objective.problem)
+
+
+def _add_unchecked(folder: Path, tasks: Sequence[Task]) -> set[str]:
+    """Add these tasks to the folder's list of runs to check, and return that list."""
+    names = {task.name for task in tasks if task.objective.problem.is_exact}
+    with suppress(OSError, ValueError):
+        names.update((folder / _UNCHECKED_FILE).read_text().split())
+    _set_unchecked(folder, names)
+    return names
+
+
+def _set_unchecked(folder: Path, names: set[str]) -> None:
+    if names:
+        write_atomically(folder / _UNCHECKED_FILE, "\n".join(sorted(names)))
+    else:
+        (folder / _UNCHECKED_FILE).unlink(missing_ok=True)
+
+
+def _check_values(folder: Path, tasks: Sequence[Task], budget: Budget) -> None:
+    """Evaluate each stored policy on the problem as the user gave it. A run whose J is not that value has failed."""
+    values: dict[tuple[Any, ...], float] = {}
+    for number, task in enumerate(tasks):
+        budget.check(number / len(tasks), "checking the values")
+        path = folder / run_path(task)
+        record = folders.read_run(path)
+        if record is None or record.J is None:
+            continue
+        objective = task.objective
+        # Seeds and algorithms often end at the same policy.
+        key = (id(objective.problem), objective.gamma, objective.horizon, record.files.get("policy.json"))
         try:
-            with _ctrl_c_sets(tracker.cancel):
-                if scheduler is not None and tracker.to_do:
-                    run_on_cluster(tracker, scheduler)
-                elif jobs is not None:
-                    run_in_processes(tracker, jobs)
-                else:
-                    run_here(tracker)
-        except (OSError, KeyboardInterrupt):
-            with suppress(OSError):
-                tracker.write_summary()
-            raise
-        written = tracker.write_summary()
-    obstacle = (
-        f"{folder / 'summary.csv'} cannot be replaced; is it open in another program? The runs are stored, and their "
-        f"rows are in {SPARE_SUMMARY}. Close it and repeat the command, for the summary and the report."
-    )
-    return Comparison(folder, tracker.rows(), len(tracker.kept), tracker.cancel.is_set(), None if written else obstacle)
-
-
-def reusable(folder: Path, runs: Sequence[Run], out: str | os.PathLike[str] | None) -> dict[Task, Path]:
-    """Find finished runs in the other default folders, such as that of the same command with fewer seeds."""
-    if out or folder.parent != folders.DEFAULT_ROOT:
-        return {}
-    return folders.finished_elsewhere(folder, (run.task for run in runs))
-
-
-def _check_usable(folder: Path, force: bool) -> None:
-    if (folder / "run.json").exists():
-        raise InputError(f"{folder} holds a single run. Use another --out.")
-    if os.path.lexists(folder / "runs") and not os.access(folder / "runs/.", os.W_OK):
-        raise InputError(f"Cannot write to {folder / 'runs'}.")
-    summary = folder / "summary.csv"
-    if summary.is_dir():
-        raise InputError(f"Cannot write to {summary}: it is a folder.")
-    if (
-        not force
-        and summary.exists()
-        and not (folder / "runs").is_dir()
-        and not summary.read_bytes().startswith(b"problem,algo,")
-    ):
-        raise InputError(f"{summary} is not from decbench. Use another --out, or add --force to overwrite it.")
-
-
-def _note_earlier_runs(folder: Path, runs: Sequence[Run], kept: Sequence[Record]) -> None:
-    if kept:
-        log.info(f"Keeping {len(kept)} finished run(s) in {folder}. --force does them again.")
-    if versions := sorted({str(record.get("versions", {}).get("decbench")) for record in kept} - {__version__}):
-        log.warning(
-            f"Some are from decbench {' and '.join(versions)}, whose times and searches may differ from today's."
-        )
-    others = {file.parent.name for file in folder.glob("runs/*/run.json")} - {run.task.name for run in runs}
-    if others:
-        log.warning(
-            f"{folder / 'runs'} also holds {len(others)} run(s) of other models or settings. "
-            "They stay there, but the summary and the figures leave them out."
-        )
+            if key not in values:
+                policy = read_policy(path, objective.problem)
+                values[key] = Evaluator(objective, Budget(flag=budget.flag)).value(policy)
+        except (LimitError, MemoryError) as error:
+            log.warning(f"The J of {task.name} is not checked, because its policy is too large. {error}")
+            continue
+        except InputError as error:
+            fault = f"The run's policy cannot be evaluated on the problem as it was given. {error}"
+        else:
+            tolerance = _TOLERANCE_OF_SCALE * (objective.problem.reward_scale or 0.0)
+            if math.isclose(record.J, values[key], rel_tol=_RELATIVE_TOLERANCE, abs_tol=tolerance):
+                continue
+            fault = f"The run reported J = {record.J:.10g}, but its policy earns {values[key]:.10g} on the problem."
+        _store(folder, task, RunRecord.without_result(record.description, "failed", fault))
 
 
 @contextmanager
-def _ctrl_c_sets(cancel: threading.Event) -> Iterator[None]:
-    """The first Ctrl-C lets the runs deliver their traces. A second one acts as usual."""
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+def _summary_kept_on_error(folder: Path) -> Iterator[None]:
+    """Write the summary of the runs so far, if a full disk, a lost cluster or Ctrl-C ends the block."""
+    try:
+        yield
+    except (OSError, KeyboardInterrupt):
+        with suppress(OSError):
+            write_summary(folder)
+        raise
+
+
+@contextmanager
+def _stopping_on_ctrl_c(budget: Budget) -> Iterator[None]:
+    """Let the first Ctrl-C stop the budget, so that the runs can deliver their traces. A second one acts as usual."""
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if not is_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
 
-    def first(*_: Any) -> None:
-        cancel.set()
+    def on_first_ctrl_c(*_: Any) -> None:
+        budget.stop()
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    signal.signal(signal.SIGINT, first)
+    signal.signal(signal.SIGINT, on_first_ctrl_c)
     try:
         yield
     finally:

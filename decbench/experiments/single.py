@@ -16,7 +16,6 @@ from decbench.experiments.grids import flag_grid
 from decbench.experiments.plan import plan
 from decbench.experiments.run_record import Description, LabelledRun, RunRecord, as_number, identity
 from decbench.experiments.task import Task
-from decbench.model.objective import Objective
 from decbench.model.problem import Problem
 from decbench.util.budget import Budget
 from decbench.util.errors import InputError
@@ -73,21 +72,15 @@ def perform_run(
     contents = read_config(find_config(config)) if config else Config()
     task = single_task(problem, values, contents)
     if out is None and not always_store:
-        return SingleRun(_perform(task, budget, None), task, None)
+        return SingleRun(task.perform(budget), task, None)
 
     out = out or contents.out
     with _claimed(Path(out), task.description, force) if out else _default_folder(task) as folder:
         absolute = folder.absolute()  # A solver may change the working directory.
         save_best = _saving_the_best(absolute, task) if task.traits.anytime else None
-        record = _perform(task, budget, save_best)
-        _store(folder, record, task.model, keep_finished=True)
+        record = task.perform(budget, save_best)
+        _store(folder, record, task.objective.problem, keep_finished=True)
     return SingleRun(record, task, folder)
-
-
-def _perform(task: Task, budget: Budget | None, listener: runner.Listener | None) -> RunRecord:
-    objective = Objective(task.model, float(task.settings.gamma or 0), task.settings.horizon)
-    arguments = (task.algorithm.load(), objective, task.settings, task.start(), task.description)
-    return runner.perform(*arguments, budget, listener)
 
 
 def save_run(folder: Path, record: RunRecord, problem: Problem, force: bool) -> None:
@@ -104,7 +97,7 @@ def single_task(problem: Any, values: Mapping[str, Any], config: Config) -> Task
     first, *others = (run.task for run in plan(config, [problem], flags))
     if others:
         raise InputError(
-            f"{config.path or 'A list of values'} gives {len(others) + 1} runs of {first.model.name}. "
+            f"{config.path or 'A list of values'} gives {len(others) + 1} runs of {first.objective.problem.name}. "
             f"Choose one with {_distinguishing_flags(first, others)}, or do them all with `decbench compare`."
         )
     first.check()
@@ -165,7 +158,9 @@ def _saving_the_best(folder: Path, task: Task) -> runner.Listener:
         if finished:
             _note_replaced(folder, finished)
             finished = None
-        folders.store_best_so_far(folder, task.description, record.policy.for_problem(task.model), task.model)
+        folders.store_best_so_far(
+            folder, task.description, record.policy.for_problem(task.objective.problem), task.objective.problem
+        )
         stored_J = record.J
 
     return save
@@ -211,4 +206,4 @@ def run_one(problem: Any, values: Mapping[str, Any], **options: Any) -> Any:
     from decbench.result import result_of
 
     record, task, _ = perform_run(problem, values, **options)
-    return result_of(record, task.settings, task.model)
+    return result_of(record, task.settings, task.objective.problem)

@@ -1,160 +1,198 @@
-"""One run, complete enough to be done on another machine, and what comes back from it."""
+"""`Task`: one run that is yet to be done, with all that another machine needs to do it."""
 
-import hashlib
 import json
-import logging
-import math
+import os
 import re
-import threading
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, chdir, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
-from decbench import __version__
+from decbench.algorithms import settings as settings_module
 from decbench.algorithms.registry import Algorithm
 from decbench.algorithms.settings import Settings
 from decbench.algorithms.solver import parameter_values, traits_of
 from decbench.algorithms.traits import Traits
-from decbench.domains import load_model
-from decbench.experiments import provenance
-from decbench.experiments.result import Progress, Result
-from decbench.experiments.runner import check_run, run_solver
+from decbench.experiments import runner
+from decbench.experiments.run_record import FORMAT, Description, RunRecord, identity, sha256
 from decbench.formats.policy_file import policy_text
-from decbench.model.plain import plain_problem
+from decbench.model.objective import Objective
 from decbench.policy.policy import Policy
-from decbench.policy.reachability import possible_edges
+from decbench.util import sending
+from decbench.util.budget import Budget
+from decbench.util.errors import InputError
+from decbench.util.source_folder import SourceFolder
+from decbench.util.user_code import FileHashes, describe_error, noting_files_read
 
-FORMAT = 1
-FINISHED = ("converged", "iteration limit", "time limit", "memory limit")
-
-# Every identity holds these settings. Any other counts only away from its default, so adding one renames no run.
-_FIRST_SETTINGS = (
-    *("algo", "gamma", "epsilon", "nodes", "seed", "iterations", "tol", "time_limit", "init", "record_every"),
-    *("threads", "kumar_ratio", "max_nodes"),
-)
-_DEFAULTS = Settings().model_dump(mode="json")
-# The first release put its number into every name. Later ones keep that, so that its runs are still found.
-_FIRST_RELEASE = {"the version of decbench": "0.1.0"}
-
-# The content of run.json.
-Record = dict[str, Any]
-
-log = logging.getLogger("decbench")
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """`files` holds the text of trace.csv and policy.json, and is empty if the run died without them."""
-
-    record: Record
-    files: dict[str, str]
+# The data files that each user's solver or problem has read in this process, by its digest. They are kept from run to
+# run, because code that caches a file reads it only in the first.
+_files_read: defaultdict[str, FileHashes] = defaultdict(dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`settings` are resolved and name no folder. `init` is the start policy if a file gave it."""
+    """One algorithm on one objective, with one seed.
 
-    model: Any  # a DecPOMDP or a simulator
+    Attributes
+    ----------
+    objective : Objective
+        The objective as the user gave it.
+    algorithm : Algorithm
+    settings : Settings
+        They are resolved, and name no folder.
+    init : Policy or None
+        The start policy, if the user gave one.
+    problem_hash, solver_hash : str or None
+        The hashes under which an earlier release stored the two, if the task continues that release's comparison.
+    variant : int
+        Tells apart the folders of runs that have one identity, but other names or data files.
+    """
+
+    objective: Objective
     algorithm: Algorithm
     settings: Settings
     init: Policy | None = None
+    problem_hash: str | None = None
+    solver_hash: str | None = None
+    variant: int = 0
+
+    # OBSOLETE: pass an Objective, and use `objective.problem`.
+    def __post_init__(self) -> None:
+        problem = getattr(self.objective, "problem", self.objective)
+        object.__setattr__(
+            self, "objective", Objective(problem, float(self.settings.gamma or 0), self.settings.horizon)
+        )
+        object.__setattr__(self, "model", problem)
 
     @cached_property
     def traits(self) -> Traits:
+        """What the algorithm declares about itself."""
         return traits_of(self.algorithm.load())
 
     @cached_property
-    def description(self) -> Record:
+    def description(self) -> Description:
         """The part of run.json that is known before the run."""
-        model = self.model
-        return {
+        problem = self.objective.problem
+        inputs = {
+            "solver": self.solver_hash or self.algorithm.digest,
+            "init": sha256(policy_text(self.init)) if self.init else None,
+        }
+        if self.problem_hash or self.solver_hash:
+            inputs["fingerprint"] = sha256(f"{problem.digest}:{self.algorithm.digest}")
+        description = {
             "format": FORMAT,
             "problem": {
-                "name": model.name,
-                "hash": model.digest,
-                "states": model.states,
-                "actions": list(model.actions),
-                "observations": list(model.observations),
-                "reward_scale": getattr(model, "reward_scale", None),
+                "name": problem.name,
+                "hash": self.problem_hash or problem.digest,
+                "states": problem.states,
+                "actions": list(problem.actions),
+                "observations": list(problem.observations),
+                "reward_scale": problem.reward_scale,
             },
-            "settings": self.settings.model_dump(mode="json"),
+            "settings": getattr(settings_module, "settings_json", _obsolete_json)(self.settings),
             "parameters": parameter_values(self.algorithm.load(), self.settings).as_json(),
-            **({"anytime": True} if self.traits.anytime else {}),
-            "inputs": {"solver": self.algorithm.digest, "init": self.init and sha256(policy_text(self.init))},
-            "versions": {"decbench": __version__},
+            "inputs": inputs,
         }
+        if self.traits.anytime:
+            description["anytime"] = True
+        return description
 
     @cached_property
     def name(self) -> str:
         """The name of the run's folder. Runs that may differ in their results differ in it."""
         digest = sha256(json.dumps(identity(self.description), sort_keys=True))
+        if self.variant:
+            digest = sha256(f"{digest}:{self.variant}")
         algo = self.algorithm.name.rpartition(":")[2]
-        return f"{slug(self.model.name)}-{slug(algo)}-seed{self.settings.seed}-{digest[:10]}"
+        return f"{slug(self.objective.problem.name)}-{slug(algo)}-seed{self.settings.seed}-{digest[:10]}"
+
+    @cached_property
+    def folders(self) -> list[SourceFolder]:
+        """The user's folders whose code the run needs, with the solver's last."""
+        problem = self.objective.problem
+        found = [] if problem.has_tensors else sending.folders_of(problem)
+        if self.algorithm.folder:
+            found.append(self.algorithm.folder)
+        return found
+
+    @property
+    def data_folder(self) -> str:
+        """The folder relative to which run.json gives the data files that the run read."""
+        return self.folders[-1].path if self.folders else os.getcwd()
+
+    def known_as(self, name: str, description: Description) -> "Task":
+        """Give a copy of a task the original's name and description, so that nothing is hashed again. Return it."""
+        vars(self).update(name=name, description=description)
+        return self
 
     def start(self) -> Policy:
-        """It depends on the seed and the nodes alone, so that all algorithms share it."""
-        return self.init or Policy.random(self.model, self.settings.nodes, self.settings.seed)
+        """Return the start policy. It depends on the seed and the nodes alone, so that all algorithms share it."""
+        return self.init or Policy.random(self.objective.problem, self.settings.nodes, self.settings.seed)
 
     def check(self) -> None:
-        check_run(self.algorithm.load(), *self._plain(), self.start())
+        """Raise an InputError, quickly, if the algorithm cannot do this run."""
+        try:
+            with self._running_user_code():
+                runner.check(self.algorithm.load(), self.objective, self.settings, self.start())
+        except (InputError, MemoryError):
+            raise
+        except (Exception, SystemExit) as error:
+            raise InputError(f"{self.algorithm.name} failed to check its run: {describe_error(error)}") from error
 
-    def perform(self, watch: Callable[[Progress], None] | None, cancel: threading.Event | None = None) -> Result:
-        """The algorithm sees the plain problem, and the result is in the user's terms."""
-        result = run_solver(self.algorithm.load(), *self._plain(), self.start(), watch=watch, cancel=cancel)
-        policy = result.policy.for_problem(self.model)
-        if max(policy.nodes) > max(*result.policy.nodes, self.settings.max_nodes or math.inf):
-            log.warning(f"The policy has {max(policy.nodes)} nodes, as a node is split where its legal actions vary.")
-        return replace(result, policy=policy, problem=self.model, settings=self.settings, description=self.description)
+    def perform(
+        self, budget: Budget | None = None, on_improvement: Callable[[RunRecord], None] | None = None
+    ) -> RunRecord:
+        """Do the run in this process, and return its record. See `runner.perform`."""
+        with self._running_user_code():
+            solver = self.algorithm.load()
+            arguments = (solver, self.objective, self.settings, self.start(), self.description)
+            record = runner.perform(*arguments, budget, on_improvement)
+        files = {
+            _relative_path(path, self.data_folder): content_hash
+            for hashes in self._data_files()
+            for path, content_hash in hashes.items()
+        }
+        if not files:
+            return record
+        inputs = self.description["inputs"] | {"files": files}
+        return replace(record, description=self.description | {"inputs": inputs})
 
-    def _plain(self) -> tuple[Any, Settings]:
-        settings, takes_horizon = self.settings, self.traits.horizon
-        if not self.traits.simulator:
-            load_model(self.model, settings.algo)
-        plain = plain_problem(self.model, float(settings.gamma or 0), settings.horizon, takes_horizon=takes_horizon)
-        return plain.model, settings.model_copy(update={"gamma": plain.gamma, "horizon": plain.horizon})
+    @contextmanager
+    def _running_user_code(self) -> Iterator[None]:
+        """Give the user's code its own modules, note what it reads, and afterwards undo what it changed."""
+        self.algorithm.load()
+        with ExitStack() as stack:
+            stack.enter_context(chdir(os.getcwd()))
+            stack.enter_context(sending.restoring_variables(self.folders))
+            for folder in self.folders:
+                stack.enter_context(folder.running())
+            for hashes in self._data_files():
+                stack.enter_context(noting_files_read(hashes))
+            yield
 
-    def failure(self, reason: str | None, status: str = "failed") -> Outcome:
-        """The outcome of a run that left no trace."""
-        totals: Record = {"J": None, "iterations": 0, "time_s": 0.0, "sweeps": 0, "details": {}}
-        return _outcome(self.description, {"status": status, "error": reason, **totals}, {})
-
-
-def outcome_of(result: Result) -> Outcome:
-    """Call this where the run was done, because it records the machine."""
-    possible = possible_edges(result.problem, result.policy.agents, result.settings.horizon)
-    files = {"trace.csv": result.trace_csv, "policy.json": policy_text(result.policy, result.problem, possible)}
-    keys = ("status", "error", "J", *["J_error"] * (result.J_error is not None), "iterations", "time_s", "sweeps")
-    return _outcome(result.description, {key: getattr(result, key) for key in (*keys, "details")}, files)
-
-
-def _outcome(description: Record, ending: Record, files: dict[str, str]) -> Outcome:
-    record = {
-        **description,
-        **provenance.shareable(ending),
-        "versions": provenance.versions(),
-        "machine": {**provenance.machine(), "threads": description["settings"]["threads"], "concurrent": 1},
-        "files": {name: sha256(text) for name, text in files.items()},
-    }
-    return Outcome(record, files)
-
-
-def identity(record: Record) -> Record:
-    """Everything that decides a run's results, flat, and named for a message."""
-    settings = {**record["settings"]}
-    return {
-        "the model": record["problem"]["hash"],
-        **{key: value for key, value in settings.items() if key in _FIRST_SETTINGS or value != _DEFAULTS.get(key)},
-        "the solver's source": record["inputs"]["solver"],
-        "the start policy": record["inputs"]["init"],
-        **_FIRST_RELEASE,
-    }
+    def _data_files(self) -> list[FileHashes]:
+        """The files that the solver and the problem have read, if they are a user's code."""
+        found = []
+        if not self.objective.problem.has_tensors:
+            found.append(_files_read[self.objective.problem.digest + self.data_folder])
+        if self.algorithm.digest or self.settings.parameters:  # A parameter may be a user's function.
+            found.append(_files_read[f"{self.algorithm.digest}{self.data_folder}"])
+        return found
 
 
-def sha256(content: str | bytes) -> str:
-    return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()
+# OBSOLETE: use `settings_json`.
+def _obsolete_json(settings: Settings) -> Description:
+    return settings.model_dump(mode="json")
 
 
 def slug(text: str) -> str:
-    """A piece of a folder's name that is safe on any system."""
+    """Return a piece of a folder's name that is safe on any system."""
     return "-".join(re.findall(r"[a-z0-9]+", text.lower()))[:40].strip("-") or "x"
+
+
+def _relative_path(path: str, folder: str) -> str:
+    try:
+        return os.path.relpath(path, folder).replace(os.sep, "/")
+    except ValueError:  # It is on another of Windows' drives.
+        return path

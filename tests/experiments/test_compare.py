@@ -11,11 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from decbench.experiments import folders
-from decbench.experiments.compare import compare
+from decbench.experiments.compare import _Tracker, compare
 from decbench.experiments.preparation import prepare
 from decbench.experiments.provenance import shareable
-from decbench.experiments.tracker import Tracker
+from decbench.experiments.run_record import RunRecord
 from decbench.formats import write_model
+from decbench.util.budget import Budget
 from decbench.util.cells import protect, restore
 from decbench.util.errors import InputError
 from tests.dense import random_model
@@ -115,12 +116,12 @@ def test_a_kill_between_any_two_file_operations_loses_no_finished_run(monkeypatc
     for copy in copies:
         done = compared(copy, seeds=1)
         assert (done.kept, values(copy)) == (1, expected)
-        assert len(contents(copy)) == 4
+        assert contents(copy).keys() == contents("out").keys()
 
 
 def test_a_disk_that_fills_at_any_write_leaves_only_whole_runs(monkeypatch):
     compared("expected", seeds=2)
-    for room in range(8):
+    for room in range(10):
         writes, out = count(), f"out{room}"
 
         def fsync(descriptor, writes=writes, room=room):
@@ -130,10 +131,11 @@ def test_a_disk_that_fills_at_any_write_leaves_only_whole_runs(monkeypatch):
         with monkeypatch.context() as patch, pytest.raises((OSError, InputError), match="No space left"):
             patch.setattr(os, "fsync", fsync)
             compared(out, seeds=2)
-        whole = max(room - 1, 0) // 3
-        assert len(contents(out)) == 3 * whole
+        whole = len(list(Path(out).glob("runs/*/run.json")))
+        assert len(contents(f"{out}/runs")) == 3 * whole
         assert compared(out, seeds=2).kept == whole
         assert values(out) == values("expected")
+    assert whole == 2
 
 
 def test_ctrl_c_keeps_the_trace_so_far_and_the_comparison_resumes(monkeypatch):
@@ -183,14 +185,15 @@ def test_each_command_line_has_its_own_default_folder():
 def test_concurrent_is_the_most_runs_at_once_on_the_runs_host():
     runs = prepare(["small.dpomdp"], {"seed": [0, 1, 2, 3], "algo": "mine.py:Drift"}, None, None)[1]
     first, second, elsewhere, last = (run.task for run in runs)
-    under_way = Tracker(Path("out"), runs, {}, force=False)
-    for task, host in ((first, "a"), (second, "a"), (elsewhere, "b")):
-        under_way.receive(["started", task.name, host])
-    for task in (first, second, elsewhere):
-        under_way.finish(task, task.failure("any"))
-    under_way.receive(["started", last.name, "a"])
-    under_way.finish(last, last.failure("any"))
-    assert [(row["host"], row["concurrent"]) for row in under_way.rows()] == [("a", 2), ("a", 2), ("b", 1), ("a", 1)]
+    tasks = [first, second, elsewhere, last]
+    tracker = _Tracker(Path("out"), tasks, set(), Budget())
+    for together in (((first, "a"), (second, "a"), (elsewhere, "b")), ((last, "a"),)):
+        for task, host in together:
+            tracker.receive(["started", task.name, host])
+        for task, _ in together:
+            tracker.receive(["finished", task.name, RunRecord.without_result(task.description, "failed", "any")])
+    machines = [record(Path("out/runs", task.name))["machine"] for task in tasks]
+    assert [(each["host"], each["concurrent"]) for each in machines] == [("a", 2), ("a", 2), ("b", 1), ("a", 1)]
 
 
 def test_hostile_names_stay_text_and_write_nothing_outside_the_folder(project):
@@ -272,7 +275,6 @@ def test_a_summary_that_is_open_elsewhere_stops_no_run(monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "replace", replace)
-        patch.setattr("decbench.experiments.tracker._SUMMARY_SECONDS", 0)
         assert "open in another program" in compared().obstacle
     assert len(read_csv("out/summary-new.csv")) == 3
     again = compared()

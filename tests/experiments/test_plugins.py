@@ -94,12 +94,6 @@ def test_naming_a_file_leaves_the_users_own_import_of_it_alone(project, monkeypa
     del sys.modules["theirs"], sys.modules["helper"]
 
 
-def test_a_class_that_workers_cannot_import_is_refused():
-    local = type("Local", (Solver,), {"step": lambda self: None, "__module__": "__main__"})
-    with pytest.raises(InputError, match=r"cannot import .*Local.*FILE\.py:CLASS"):
-        compare(["small.dpomdp"], {"algo": local}, jobs=1)
-
-
 def test_no_path_object_goes_to_a_worker():
     for run in planned("problems: [small.dpomdp, mine.py:Coin]\nalgorithms: mine.py:Sampling"):
         assert type(Path()).__name__.encode() not in pickle.dumps(run.task)

@@ -28,7 +28,7 @@ iterations: 5
 """
 COMPARE = ("compare", "--config", "config.yaml", "--out", "out")
 # On a busy machine, a worker needs longer to hand in its trace than a user should wait.
-PATIENT = "import decbench.experiments.tracker as t; t.GRACE_SECONDS = 120; from decbench.cli import main; main()"
+PATIENT = "import decbench.experiments.driver as d; d.GRACE_SECONDS = 120; from decbench.cli import main; main()"
 # A client that Ctrl-C reaches before the news of a run's start does.
 UNINFORMED = "import distributed; distributed.Client.subscribe_topic = lambda *_: None; " + PATIENT
 DECBENCH, DASK = ("-c", PATIENT), ("-m", "dask")
