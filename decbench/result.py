@@ -135,18 +135,16 @@ class Result:
         """The recorded rows: iteration, time_s, J and sweeps, and J_error and upper_bound where they apply."""
         import pandas as pd
 
-        return pd.DataFrame(self._trace.columns())
+        return pd.DataFrame(self._trace_columns)
 
     @cached_property
-    def _trace(self) -> Trace:
-        """The trace as data. `result_of` sets it, so only a Result that a user constructed has its text parsed."""
+    def _trace_columns(self) -> dict[str, np.ndarray]:
+        """`result_of` sets this, so only a Result that a user constructed has its text parsed."""
         names = self.trace_csv.partition("\n")[0].strip().split(",")
         types = [(name, int if name in ("iteration", "sweeps") else float) for name in names]
         # NumPy reads every digit back exactly, which not every version of pandas does.
         rows = np.loadtxt(io.StringIO(self.trace_csv), types, delimiter=",", skiprows=1, ndmin=1)
-        columns = {"sweeps": np.zeros(len(rows), dtype=int)}
-        columns |= {name: rows[name] for name in names if name in Trace._fields}
-        return Trace(**columns)
+        return {name: rows[name] for name in names}
 
     def _repr_html_(self) -> str:
         nodes = self.policy.nodes
@@ -192,7 +190,7 @@ def result_of(record: RunRecord, settings: Settings, problem: Problem) -> Result
         problem=problem,
         description=record.description,
     )
-    vars(result)["_trace"] = record.trace
+    vars(result)["_trace_columns"] = record.trace.columns()
     return result
 
 
@@ -202,6 +200,8 @@ def record_of(result: Result) -> RunRecord:
         "problem": {"name": result.problem.name if result.problem else ""},
         "settings": dict(result.settings),
     }
+    columns = {name: column for name, column in result._trace_columns.items() if name in Trace._fields}
+    columns.setdefault("sweeps", np.zeros(len(columns["J"]), dtype=int))
     return RunRecord.made_here(
         description,
         result.status,
@@ -212,7 +212,7 @@ def record_of(result: Result) -> RunRecord:
         time_s=result.time_s,
         sweeps=result.sweeps,
         details=result.details,
-        trace=result._trace,
+        trace=Trace(**columns),
         policy=result.policy,
     )
 

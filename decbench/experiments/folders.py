@@ -27,7 +27,8 @@ from decbench.util.errors import InputError
 from decbench.util.files import PARTIAL_FILES, write_atomically, write_error
 
 DEFAULT_ROOT = Path("results", "runs")
-RUN_FILES = ("trace.csv", "policy.json", "run.json")
+_HASHED_RUN_FILES = ("trace.csv", "policy.json")
+RUN_FILES = (*_HASHED_RUN_FILES, "run.json")
 PLAN_FILE = "comparison.json"
 SUMMARY_FILE = "summary.csv"
 SPARE_SUMMARY_FILE = "summary-new.csv"  # takes the place of a summary.csv that cannot be replaced
@@ -130,7 +131,7 @@ def copy_run(source: Path, folder: Path) -> None:
     record = read_run(source)
     if record:
         with suppress(FileNotFoundError):
-            _store(folder, record, {name: (source / name).read_bytes() for name in ("trace.csv", "policy.json")})
+            _store(folder, record, {name: (source / name).read_bytes() for name in _HASHED_RUN_FILES})
 
 
 def _store(folder: Path, record: RunRecord, files: Mapping[str, bytes]) -> None:
@@ -195,8 +196,11 @@ def finished_run(folder: Path, description: Description) -> RunRecord | None:
     record = _read_record(folder / "run.json", description)
     if not record or not record.is_finished:
         return None
-    intact = all(_hash_of(folder / name) == record.files.get(name, "") for name in ("trace.csv", "policy.json"))
-    return record if intact else None
+    try:
+        is_intact = all(_hash_of(folder / name) == record.files.get(name, "") for name in _HASHED_RUN_FILES)
+    except OSError:
+        return None
+    return record if is_intact else None
 
 
 def _read_record(path: Path, description: Description | None = None) -> RunRecord | None:
@@ -211,9 +215,9 @@ def _read_record(path: Path, description: Description | None = None) -> RunRecor
 
 def _back_up_edited_run_files(folder: Path) -> None:
     record = _read_record(folder / "run.json")
-    for name in ("trace.csv", "policy.json"):
+    for name in _HASHED_RUN_FILES:
         if record and _hash_of(folder / name) not in (None, record.files.get(name)):
-            _back_up(folder, name)
+            back_up(folder, name)
 
 
 def _staged(folder: Path, name: str) -> Path:
@@ -249,7 +253,7 @@ def write_own_files(
     for name, content in contents.items():
         hashes = list(dict.fromkeys([sha256(content), *ledger.get(name, [])]))
         if _hash_of(folder / name) not in (None, *hashes):
-            _back_up(folder, name)
+            back_up(folder, name)
         ledger[name] = hashes[:_HASHES_PER_FILE]
     # The ledger comes first, so that no crash can leave a file that it does not know.
     _write_ledger(folder, ledger)
@@ -318,7 +322,7 @@ def _recognised_files(folder: Path) -> list[str]:
     return [name for name in names if (folder / name).is_file()]
 
 
-def _back_up(folder: Path, name: str) -> None:
+def back_up(folder: Path, name: str) -> None:
     """Move a file to a free name in backup/."""
     first = folder / "backup" / name
     for number in count(1):
@@ -327,7 +331,7 @@ def _back_up(folder: Path, name: str) -> None:
             break
     _make_folder(backup.parent)
     (folder / name).rename(backup)
-    log.warning(f"Files in {folder} that may have been edited were moved to its backup/, and written again.")
+    log.warning(f"Files in {folder} that may have been edited are written again. The old ones are in its backup/.")
 
 
 def _hash_of(path: Path) -> str | None:

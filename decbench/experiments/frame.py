@@ -10,6 +10,7 @@ import os
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -86,6 +87,10 @@ def begin_comparison(folder: Path, runs: Sequence[PlannedRun], force: bool) -> N
     if os.path.lexists(folder / "runs") and not os.access(f"{folder / 'runs'}/.", os.W_OK):
         raise InputError(f"Cannot write to {folder / 'runs'}.")
     folders.reserve_files(folder, [folders.PLAN_FILE, folders.SUMMARY_FILE, *folders.REPORT_FILES], force)
+    if (folder / folders.SUMMARY_FILE).exists() and not folders.is_as_written(folder, folders.SUMMARY_FILE):
+        # Otherwise `plot` would take it for the list of these runs, if this comparison were killed.
+        with suppress(PermissionError):
+            folders.back_up(folder, folders.SUMMARY_FILE)
     entries = ",\n".join(json.dumps(run._asdict()) for run in runs)
     folders.write_own_files(folder, {folders.PLAN_FILE: f'{{"format": {FORMAT}, "runs": [\n{entries}\n]}}\n'})
 
@@ -100,7 +105,7 @@ def planned_runs(folder: Path) -> list[PlannedRun]:
             if not all(isinstance(text, str) for text in (run.problem, run.algo, run.path)):
                 raise ValueError
     except (ValueError, LookupError, TypeError, RecursionError):
-        raise InputError(f"{path} is damaged. Repeat the comparison's command, which writes it again.") from None
+        raise InputError(f"{path} is damaged. Delete it, or repeat the comparison's command.") from None
     return runs
 
 

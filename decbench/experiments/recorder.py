@@ -189,11 +189,11 @@ class Recorder:
         due = len(rows.iterations)
         is_too_slow = due * self.row_seconds > max(spare_seconds, 0)
         if is_too_slow and self.iteration != 1 and not self._known_values(rows.policies):
-            self.is_thinned = True
-            affordable = int(max(spare_seconds, 0) / self.row_seconds)
-            if affordable == 0:
+            if spare_seconds <= 0:
+                self.is_thinned = True
                 return
-            stride = math.ceil(due / affordable)
+            stride = min(math.ceil(due * self.row_seconds / spare_seconds), due)
+            self.is_thinned = self.is_thinned or stride > 1
             rows = rows.select(slice((due - 1) % stride, None, stride))
         if rows.iterations:
             if rows.iterations[-1] == self.iteration:

@@ -6,6 +6,7 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -22,12 +23,14 @@ from decbench.evaluation.evaluator import Evaluator
 from decbench.experiments.recorder import EstimatedValues, ExactValues, LastRow, Recorder
 from decbench.experiments.run_record import Description, RunRecord
 from decbench.model.objective import Objective
+from decbench.model.problem import Problem
 from decbench.policy.policy import Policy
 from decbench.util import clock
 from decbench.util.background import PROGRESS_SECONDS, Work
 from decbench.util.budget import Budget, StoppedError
 from decbench.util.errors import InputError
-from decbench.util.plugins import describe_error
+from decbench.util.sending import copy_of
+from decbench.util.user_code import describe_error
 
 # A step that ignores the stop flag for this long is halted, and a little later so is the last policy's evaluation.
 _STEP_GRACE_SECONDS = 0.5
@@ -128,14 +131,25 @@ def _plain_objective(solver_class: type[Solver], objective: Objective, settings:
 def _check(solver_class: type[Solver], plain: Objective, settings: Settings, start: Policy) -> None:
     parameter_values(solver_class, settings)
     start.check_fits(plain.problem)
-    solver_class.check(*_solver_arguments(plain, settings, start))
+    model: Any = _shielded(plain.problem) if plain.problem.has_tensors else plain.problem
+    solver_class.check(model, start, _solver_settings(plain, settings))
 
 
-def _solver_arguments(plain: Objective, settings: Settings, start: Policy) -> tuple[Any, Policy, Settings]:
-    """The model, the policy and the settings for a solver, which cannot change the run's own through them."""
-    model = _shielded(plain.problem) if plain.problem.has_tensors else plain.problem
+def _solver_settings(plain: Objective, settings: Settings) -> Settings:
+    """A solver's own copy of the settings, for the objective that it sees."""
     own = {"gamma": plain.gamma, "horizon": plain.horizon, "parameters": dict(settings.parameters)}
-    return model, start, settings.model_copy(update=own)
+    return settings.model_copy(update=own)
+
+
+def _solver_problem(solver_class: type[Solver], problem: Problem) -> Problem:
+    """A solver's own copy of the problem, through which it cannot change the one that it is judged by."""
+    if problem.has_tensors:
+        return _shielded(problem)
+    # A second simulator may need environments of its own, and the package's algorithms only ever sample.
+    if not solver_class.__module__.startswith("decbench.algorithms."):
+        with suppress(Exception):  # One that cannot be copied has to be shared.
+            return copy_of(problem)
+    return problem
 
 
 def _shielded(owner: Any) -> Any:
@@ -172,6 +186,7 @@ class _Run:
         self._max_iterations = math.inf if settings.iterations is None else settings.iterations
         self._recording_allowance = max(_RECORDING_SHARE * self._time_limit, _MIN_RECORDING_SECONDS)
 
+        self._solver_problem: Any = plain.problem
         self._solver: Solver | None = None
         self._recorder: Recorder | None = None
         self._status: str | None = None
@@ -217,6 +232,7 @@ class _Run:
             thread.halt()
         if self._ended.is_set():
             self._objective.problem.close()
+            self._solver_problem.close()
 
     def _launch(self, function: Callable[[], None]) -> None:
         self._threads.append(Work(function))
@@ -226,9 +242,10 @@ class _Run:
 
     def _work(self) -> None:
         try:
-            arguments = _solver_arguments(self._objective, self._settings, self._start)
+            self._solver_problem = _solver_problem(self._solver_class, self._objective.problem)
+            settings = _solver_settings(self._objective, self._settings)
             began = clock.now()
-            solver = self._solver_class(*arguments)
+            solver = self._solver_class(self._solver_problem, self._start, settings)
             construction_seconds = max(clock.now() - began, 0.0)
             self._solver = solver
             try:
@@ -285,6 +302,8 @@ class _Run:
                     return
                 recorder.report_bound(_reported_bound(solver.details))
                 recorder.add(updates, self._spare_recording_seconds(recorder))
+            if recorder.solver_seconds >= self._time_limit and not solver.converged:
+                self.stop("time limit")
             # A batch and its recording take about PROGRESS_SECONDS, which bounds the work after a stop.
             speed = (recorder.iteration - done) / max(clock.now() - began, 1e-6)
             batch = max(1, min(16 * batch, int(speed * PROGRESS_SECONDS)))

@@ -1,3 +1,5 @@
+import contextlib
+import dataclasses
 import os
 import signal
 import threading
@@ -17,6 +19,7 @@ from decbench.util.background import supervised
 from decbench.util.budget import Budget
 from decbench.util.errors import LimitError
 from tests import dense
+from tests.experiments.solvers import Coin, Sampling
 
 
 def test_the_same_seed_gives_the_same_values():
@@ -166,6 +169,95 @@ def test_the_trace_reuses_a_value_that_the_solver_asked_for(monkeypatch):
 
     result = decbench.run(dense.random_model(), algo=Valuing, iterations=1)
     assert result.J == result.details["J"] == pytest.approx(dense.exact_value(dense.random_model(), result.policy, 0.9))
+
+
+class Cheating(decbench.Solver):
+    traits = decbench.Traits(horizon=True, iterations=2)
+
+    def step(self):
+        self.policy = decbench.Policy.random(self.model, 2, 1)
+        self.true_value(self.policy)
+
+
+def shaped(solver):
+    solver.model = dataclasses.replace(solver.model, R=solver.model.R + 100)
+
+
+def unlocked(solver):
+    with contextlib.suppress(ValueError):
+        solver.model.R.setflags(write=True)
+        solver.model.R[:] += 100
+    solver.model.T.data = solver.model.T.data / 2
+
+
+def planting(solver):
+    solver.true_value = lambda policy: decbench.Solver.true_value(solver, policy, known=1e9)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        shaped,
+        unlocked,
+        planting,
+        lambda solver: setattr(solver, "gamma", 0.1),
+        lambda solver: setattr(solver, "settings", solver.settings.model_copy(update={"horizon": 1})),
+        lambda solver: decbench.Solver.__init__(solver, solver.model, solver.policy, decbench.Settings(gamma=0.1)),
+        lambda solver: solver.settings.parameters.update(mine=1),
+    ],
+)
+def test_a_solver_cannot_change_what_it_is_judged_by(change):
+    result = decbench.run(dense.random_model(), algo=type("Own", (Cheating,), {"setup": change}), horizon=3, gamma=1)
+    true = decbench.evaluate(dense.random_model(), result.policy, horizon=3, gamma=1)
+    assert result.trace.J[1:].tolist() == pytest.approx([true, true], rel=1e-12)
+    assert (result.problem, result.settings.parameters) == (dense.random_model(), {})
+
+
+def test_a_solver_cannot_change_the_simulator_that_it_is_judged_by():
+    class Paying(Coin):
+        wage = 1
+
+        def step(self, rng, states, actions):
+            return states, np.zeros_like(actions), np.full(len(states), self.wage)
+
+    class Raising(Sampling):
+        def setup(self):
+            super().setup()
+            self.model.simulator.wage = 100
+
+    assert decbench.run(Paying(), algo=Raising, iterations=1).J == pytest.approx(2)
+
+
+@pytest.fixture
+def seconds(monkeypatch):
+    """A clock that only the test moves."""
+    seconds = [0.0]
+    monkeypatch.setattr("decbench.util.clock.now", lambda: seconds[0])
+    return seconds
+
+
+@pytest.mark.parametrize(("iterations", "rows"), [(None, range(5, 20)), (20, [21])])
+def test_the_time_limit_and_time_s_are_the_solvers_alone(seconds, monkeypatch, iterations, rows):
+    class Ticking(decbench.Solver):
+        traits = decbench.Traits(tol=0)
+
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            seconds[0] += 1
+
+        def step(self):
+            seconds[0] += 1
+            self.policy = decbench.Policy(self.policy.agents)
+
+    def slow_values(self, policies):
+        seconds[0] += 2
+        return Values([0.0])
+
+    monkeypatch.setattr(ExactValues, "__call__", slow_values)
+    result = decbench.run("broadcast", algo=Ticking, time_limit=100, iterations=iterations)
+    assert result.time_s == result.iterations + 1 == result.trace.time_s.iloc[-1]
+    assert result.time_s == (21 if iterations else 100)
+    assert len(result.trace) in rows
 
 
 @pytest.mark.parametrize(
