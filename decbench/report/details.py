@@ -155,10 +155,10 @@ def _columns(study: Study, problems: list[str]) -> list[Column]:
         columns.append(_counts("seeds", summary.seeds))
     if summary.left_out.any():
         columns.append(_counts("left out", summary.left_out))
+    if any(summary.unfinished):
+        columns.append(Column("unfinished", [text or NOTHING for text in summary.unfinished], numeric=False))
     columns += _value_columns(summary)
     columns += _time_columns(summary)
-    if any(summary.unfinished):
-        columns.append(Column("unfinished", list(summary.unfinished), numeric=False))
     return [column for column in columns if not column.numeric or set(column.cells) != {NOTHING}]
 
 

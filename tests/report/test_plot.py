@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from decbench.experiments.folders import write_own_files
 from decbench.report import write_report
 from tests.report.folders import HOSTILE, Fake, write_folder
 
@@ -26,9 +27,8 @@ def folder(tmp_path_factory):
     runs.append(Fake(HOSTILE[1], pace=0.25, problem=HOSTILE[0], host="<b>beta</b>"))
     runs.append(Fake("bem", (), problem=HOSTILE[0], status="failed", error=REASON))
     folder = write_folder(tmp_path_factory.mktemp("plot") / "results", runs)
-    (folder / "figures").mkdir()
-    (folder / "figures/paper-2.png").touch()
-    (folder / "figures/mine.png").touch()
+    write_own_files(folder, {"figures/paper-2.png": b"of an earlier report"})
+    (folder / "figures/paper-3.png").write_bytes(b"the user's")
     before = set(folder.parent.rglob("*"))
     written = write_report(folder).files
     assert set(folder.parent.rglob("*")) - before == set(written) == {folder / name for name in FILES}
@@ -47,7 +47,15 @@ def browser():
 
 
 def test_only_its_own_stale_figures_are_removed(folder):
-    assert not (folder / "figures/paper-2.png").exists() and (folder / "figures/mine.png").exists()
+    assert not (folder / "figures/paper-2.png").exists() and (folder / "figures/paper-3.png").exists()
+
+
+def test_a_users_own_table_is_never_replaced(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("decbench.report.figures.render_figures", lambda _: {"success_vs_time.png": b""})
+    (write_folder(tmp_path / "out", [Fake()]) / "table.tex").write_text("mine")
+    result = cli("plot", "out")
+    assert result.exit_code == 2 and "table.tex" in result.stderr
+    assert (tmp_path / "out/table.tex").read_text() == "mine"
 
 
 def test_the_pdf_embeds_truetype_fonts(folder):

@@ -190,7 +190,7 @@ def test_an_error_of_zero_means_that_the_seeds_agree(printed, values, best, cell
 def test_an_unfinished_run_is_marked_in_every_table(tmp_path, monkeypatch, how, cell, reason, note):
     monkeypatch.setattr("decbench.report.figures.render_figures", lambda _: {"success_vs_time.png": b""})
     details, values = write_report(write_folder(tmp_path, [ended("mine", 4), ended("mine", 2, seed=1, **how)])).tables
-    assert details.rows[0][-1] == reason and values.rows[0][-1] == cell and note in values.notes[-1]
+    assert reason in details.rows[0] and values.rows[0][-1] == cell and note in values.notes[-1]
     assert f"{cell[-1]} marks" in values.notes[0]
     mark_in_latex = {"†": r"$^{\dagger}$ \\", "‡": r"$^{\ddagger}$ \\"}[cell[-1]]
     expected = {"table.md": cell, "table.tex": mark_in_latex, "report.html": cell}
@@ -202,6 +202,13 @@ def test_an_unfinished_run_is_marked_in_every_table(tmp_path, monkeypatch, how, 
 def test_small_values_beside_large_rewards_are_told_apart(printed):
     runs = [ended("idle", 0, reward_scale=1), ended("solve", 5e-7, 5e-7, reward_scale=1)]
     assert printed(*runs) == [["0", "[5.0000e-07*]", "5.0000e-07* (a)"]]
+
+
+def test_a_comparison_in_which_no_run_has_a_value_still_has_its_report(tmp_path):
+    runs = [Fake("a", (), status="failed", error="MemoryError"), Fake("b", (), status="refused", error="Too large.")]
+    assert write_report(write_folder(tmp_path, runs)).tables[-1].rows == [
+        ["broadcast", "∞", "out of memory", "refused"]
+    ]
 
 
 def test_a_single_runs_folder_has_a_table(tmp_path):
