@@ -1,8 +1,9 @@
 """decbench compare"""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,6 +12,10 @@ from decbench.cli.console import complain, print_json, print_table, progress_bar
 from decbench.cli.options import json_option, out_option, set_option, setting_options
 from decbench.cli.plot import report_on
 from decbench.util.files import shipped
+from decbench.util.table import NOTHING
+
+if TYPE_CHECKING:
+    from decbench.experiments.compare import Comparison
 
 _SHIPPED = ", ".join(sorted(file.stem for file in shipped("configs").glob("*.yaml")))
 _REPEATABLE = ("algo", "gamma", "horizon", "epsilon", "nodes", "seed")
@@ -60,53 +65,67 @@ def command(
         raise click.UsageError("Give --all or some problems, not both.")
     if not (everything or problems or config):
         raise click.UsageError("Name some problems, or give --all or --config.")
-    values |= {key: list(values[key]) for key in _REPEATABLE}
+    for key in _REPEATABLE:
+        values[key] = list(values[key])
     for key in ("algo", "add_algo"):
-        values[key] = [name for text in values[key] for name in ([text] if ":" in text else text.split(","))]
-    if dry_run:
-        _list_runs(problems, values, config, out, force, as_json)
-        return
+        values[key] = _algorithm_names(values[key])
 
-    from decbench.experiments.compare import compare
+    from decbench.experiments import compare
     from decbench.util.budget import Budget
 
+    if dry_run:
+        folder, rows = compare.dry_run(problems, values, config=config, out=out, force=force)
+        _print_plan(folder, rows, as_json)
+        return
+    if jobs is None and scheduler is None:
+        jobs = 1  # Even one run at a time goes to a worker process, so that the comparison outlives a crash.
     budget = Budget()
     with progress_bar("compare", budget.progress):
-        # Even one run at a time goes to a worker process, so that the comparison outlives a crash.
-        jobs = jobs or (1 if scheduler is None else None)
-        done = compare(
+        comparison = compare.compare(
             problems, values, config=config, out=out, force=force, jobs=jobs, scheduler=scheduler, budget=budget
         )
-    failed = sum(row["status"] == "failed" for row in done.rows)
-    if not (done.interrupted or done.obstacle):
-        report_on(done.folder, quiet=as_json)
-    if as_json:
-        print_json({"path": str(done.folder), "J": [row["J"] for row in done.rows], "runs": done.rows})
-    if done.obstacle:
-        complain(done.obstacle)
-    if done.interrupted:
-        complain(f"Interrupted. {done.folder} holds {len(done.rows)} run(s) so far; the same command resumes.")
-        sys.exit(130)
-    if failed:
-        complain(f"{failed} of {len(done.rows)} run(s) failed. The reasons are in summary.csv and the report.")
-    if failed or done.obstacle:
-        sys.exit(1)
+    _finish(comparison, as_json)
 
 
+# The flags are shared with `run`, which takes each only once.
 for _option in command.params:
     if _option.name in _REPEATABLE:
         _option.multiple = True
 
 
-def _list_runs(
-    problems: tuple[str, ...], values: dict[str, Any], config: str | None, out: Path | None, force: bool, as_json: bool
-) -> None:
-    from decbench.experiments.compare import dry_run
+def _algorithm_names(texts: Sequence[str]) -> list[str]:
+    """Split lists such as "em,bem". A FILE.py:CLASS stays whole, since its path may hold a comma."""
+    names = []
+    for text in texts:
+        names += [text] if ":" in text else text.split(",")
+    return names
 
-    folder, rows = dry_run(problems, values, config=config, out=out, force=force)
+
+def _print_plan(folder: Path, rows: list[dict[str, Any]], as_json: bool) -> None:
     if as_json:
         print_json({"path": str(folder), "runs": rows})
         return
     header = [key for key in rows[0] if any(row[key] is not None for row in rows)]
-    print_table(header, [["-" if row[key] is None else row[key] for key in header] for row in rows])
-    say(f"{len(rows)} run(s), {sum(row['state'] == 'to do' for row in rows)} to do, in {folder}")
+    cells = [[NOTHING if row[key] is None else row[key] for key in header] for row in rows]
+    print_table(header, cells)
+    to_do = [row for row in rows if row["state"] == "to do"]
+    say(f"{len(rows)} run(s), {len(to_do)} to do, in {folder}")
+
+
+def _finish(comparison: "Comparison", as_json: bool) -> None:
+    """Write the report, print the results, and exit with the status that they call for."""
+    rows = comparison.rows
+    if not (comparison.interrupted or comparison.obstacle):
+        report_on(comparison.folder, quiet=as_json)
+    if as_json:
+        print_json({"path": str(comparison.folder), "J": [row["J"] for row in rows], "runs": rows})
+    if comparison.obstacle:
+        complain(comparison.obstacle)
+    if comparison.interrupted:
+        complain(f"Interrupted. {comparison.folder} holds {len(rows)} run(s) so far; the same command resumes.")
+        sys.exit(130)
+    failed = [row for row in rows if row["status"] == "failed"]
+    if failed:
+        complain(f"{len(failed)} of {len(rows)} run(s) failed. The reasons are in summary.csv and the report.")
+    if failed or comparison.obstacle:
+        sys.exit(1)

@@ -103,7 +103,7 @@ class Table:
 
 def as_csv(table: Table) -> str:
     """Return the header and the rows. A float that is not finite is an empty cell."""
-    rows = [table.header, *table.rows]
+    rows: list[Sequence[object]] = [table.header, *table.rows]
     on_one_line = ([escaping.printable(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
     return csv_text(on_one_line, ".12g")
 

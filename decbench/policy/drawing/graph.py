@@ -83,7 +83,7 @@ class AgentGraph:
         if self.complete or self.is_unrolled:
             return list(range(self.size))
         queue = [START]
-        seen = set()
+        seen: set[int] = set()
         for node in queue:
             if len(seen) >= limit:
                 break
