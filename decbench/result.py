@@ -96,9 +96,9 @@ class Result:
         >>> import decbench
         >>> figure = decbench.run("broadcast", iterations=2).plot()
         """
-        from decbench.report.plotting import plot  # Matplotlib is slow to import.
+        from decbench.report.figures import figure_of  # Matplotlib is slow to import.
 
-        return plot(self)
+        return figure_of(frame_of_results(self))
 
     def save(self, folder: str | os.PathLike[str], force: bool = False) -> None:
         """Write the run's folder, as the argument `out` would have.

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from decbench.experiments.claims import Assessment, BestKnown, Claim, assess  # noqa: F401 (OBSOLETE)
 from decbench.experiments.records import Interval, RecordKey, read_records
 from decbench.experiments.run_record import LabelledRun, as_number
 from decbench.util.bounds import gap_tolerance, is_refuted

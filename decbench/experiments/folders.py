@@ -14,7 +14,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -361,28 +360,3 @@ def _remove(path: Path) -> None:
 def _remove_if_empty(folder: Path) -> None:
     with suppress(OSError):
         folder.rmdir()
-
-
-# OBSOLETE: use `store_run`.
-def store(folder: Path, outcome: Any) -> None:
-    files = {name: text.encode() for name, text in outcome.files.items()}
-    _store(folder, RunRecord.from_json(outcome.record), files)
-
-
-# OBSOLETE: use `finished_run`.
-def finished_record(folder: Path, description: Description) -> Any:
-    record = finished_run(folder, description)
-    return record and record.as_json()
-
-
-# OBSOLETE: it belongs to compare.py.
-def finished_elsewhere(folder: Path, tasks: Iterable[Any]) -> dict[Any, Path]:
-    wanted = {task.name: task for task in tasks}
-    found: dict[Any, Path] = {}
-    for other in sorted(DEFAULT_ROOT.glob("*/runs/*")):
-        task = wanted.get(other.name)
-        if task and finished_run(other, task.description):
-            del wanted[task.name]
-            if not finished_run(folder / "runs" / task.name, task.description):
-                found[task] = other
-    return found

@@ -67,6 +67,7 @@ _CASE_SETTINGS = ("gamma", "horizon", "epsilon", "nodes")
 _NEUTRAL_SETTINGS = (*_CASE_SETTINGS, "seed", "algo", "init", "record_every", "parameters")
 # The hashes among a record's inputs that do make one, with their names in a label.
 _HASHED_INPUTS = {"solver": "source", "init": "start"}
+_LABEL_DIGITS = 6  # of a hash
 _MACHINE_FACTS = ("host", "cpu", "cores", "system", "threads", "concurrent")
 
 
@@ -249,7 +250,7 @@ def _with_models_apart(runs: list[LabelledRun]) -> list[LabelledRun]:
     models = {(run.problem, digest) for run, digest in zip(runs, digests, strict=True) if digest}
     models_named = Counter(name for name, _ in models)
     return [
-        run._replace(problem=f"{run.problem} ({digest[:6]})") if models_named[run.problem] > 1 else run
+        run._replace(problem=f"{run.problem} ({digest[:_LABEL_DIGITS]})") if models_named[run.problem] > 1 else run
         for run, digest in zip(runs, digests, strict=True)
     ]
 
@@ -264,9 +265,7 @@ def _with_experiments_apart(runs: list[LabelledRun]) -> list[LabelledRun]:
             for name, value in conditions[index].items():
                 values.setdefault(name, set()).add(value)
         for index in indices:
-            differing = {
-                name: _abridged(name, value) for name, value in conditions[index].items() if len(values[name]) > 1
-            }
+            differing = {name: value for name, value in conditions[index].items() if len(values[name]) > 1}
             distinct[index] = runs[index]._replace(algo=with_values(runs[index].algo, differing))
     return distinct
 
@@ -292,12 +291,11 @@ def _conditions(record: RunRecord) -> dict[str, str]:
     conditions = {name: value for name, value in record.settings.items() if name not in _NEUTRAL_SETTINGS}
     conditions |= _parameters(record)
     inputs = record.description.get("inputs", {})
-    conditions |= {label: inputs[key] for key, label in _HASHED_INPUTS.items() if key in inputs}
+    hashes = {label: inputs[key] for key, label in _HASHED_INPUTS.items() if key in inputs}
+    if isinstance(inputs.get("files"), dict):  # the data files that a user's code read
+        hashes |= inputs["files"]
+    conditions |= {name: _text(digest)[:_LABEL_DIGITS] for name, digest in hashes.items()}
     return {name: _text(value) or "none" for name, value in conditions.items()}
-
-
-def _abridged(name: str, value: str) -> str:
-    return value[:6] if name in _HASHED_INPUTS.values() else value
 
 
 def _parameters(record: RunRecord) -> dict[str, Any]:

@@ -22,12 +22,14 @@ _SPACED_FOLDERS = re.compile(rf"{_ROOT}(?:[^\n/\\]*[^\s/\\'\"(][\\/])+")
 
 @cache
 def versions() -> dict[str, str]:
+    """Return the versions of decbench, Python and the numerical libraries."""
     libraries = {name: import_module(name).__version__ for name in ("numpy", "scipy", "numba")}
     return {"decbench": __version__, "python": platform.python_version(), **libraries}
 
 
 @cache
 def machine() -> dict[str, Any]:
+    """Return what decides whether two runs' times can be compared."""
     system = f"{platform.system()} {platform.release()}"
     return {"host": socket.gethostname(), "cpu": _cpu(), "cores": os.cpu_count(), "system": system}
 
@@ -41,7 +43,7 @@ def _cpu() -> str:
 
 
 def shareable(value: Any) -> Any:
-    """A solver's errors and details as strict JSON values, with each absolute path cut down to its last name."""
+    """Return a solver's errors or details as strict JSON values, with each absolute path cut to its last name."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -52,11 +54,14 @@ def shareable(value: Any) -> Any:
         return value if math.isfinite(value) else None
     if value is None or isinstance(value, int):
         return value
-    return _FOLDERS.sub("", _SPACED_FOLDERS.sub(_unless_real, str(value)))
+    return _FOLDERS.sub("", _SPACED_FOLDERS.sub(_without_existing_folder, str(value)))
 
 
-def _unless_real(match: re.Match[str]) -> str:
-    """Only the disk can tell whether a space belongs to a folder's name."""
+def _without_existing_folder(match: re.Match[str]) -> str:
+    """Replace the longest start of the match that is a folder. Only the disk can tell if a space is part of a name."""
     text = match[0]
-    ends = [found.end() for found in re.finditer(r"[\\/]", text)][1:]
-    return next(("/folder/" + text[end:] for end in reversed(ends) if os.path.isdir(text[:end])), text)
+    ends = [separator.end() for separator in re.finditer(r"[\\/]", text)]
+    for end in reversed(ends[1:]):
+        if os.path.isdir(text[:end]):
+            return "/folder/" + text[end:]
+    return text

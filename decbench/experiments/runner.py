@@ -488,11 +488,6 @@ def _reported_bound(details: dict[str, Any]) -> float | None:
     return float(bound) if isinstance(bound, Real) and float(bound) < math.inf else None
 
 
-# OBSOLETE: use `check`.
-def check_run(solver_class: type[Solver], model: Any, settings: Settings, start: Policy) -> None:
-    check(solver_class, Objective(model, float(settings.gamma or 0), settings.horizon), settings, start)
-
-
 # OBSOLETE: use `perform`.
 def run_solver(
     solver_class: type[Solver], model: Any, settings: Settings, start: Policy, *, watch: Any = None, cancel: Any = None

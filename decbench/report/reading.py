@@ -18,7 +18,6 @@ import pandas as pd
 from decbench.experiments import folders
 from decbench.experiments.frame import ended_run, frame_of, planned_runs, refutations
 from decbench.experiments.run_record import LabelledRun, RunRecord, Trace, as_number
-from decbench.report.old_reading import read_runs, read_trace  # noqa: F401 (OBSOLETE)
 from decbench.report.sheets import Sheet
 from decbench.util import limits
 from decbench.util.cells import restore

@@ -5,10 +5,11 @@ from hashlib import sha256
 
 import pytest
 
-from decbench.report.cases import read_cases
-from decbench.report.details import detail_csv
-from decbench.report.reading import read_runs
+from decbench.report.details import stored_table
+from decbench.report.reading import read_frame, trace_of
+from decbench.report.study import Study
 from decbench.util.errors import InputError
+from decbench.util.table import as_csv
 from tests.report.folders import COLUMNS, HOSTILE, Fake, write_folder
 
 RUNS = [
@@ -18,7 +19,7 @@ RUNS = [
 
 
 def table(folder):
-    return detail_csv(read_cases(folder))
+    return as_csv(stored_table(Study(read_frame(folder))))
 
 
 def rewritten(text, cell=lambda cell: cell, **dialect):
@@ -68,8 +69,8 @@ def test_the_required_columns_alone_are_enough_in_a_moved_folder(tmp_path):
 
 
 def test_guarded_cells_read_back_as_the_names(tmp_path):
-    runs = read_runs(write_folder(tmp_path, [Fake(name, problem=name) for name in [*HOSTILE, "NA", "007"]]))
-    assert [run.problem for run in runs] == [run.algo for run in runs] == [*HOSTILE, "NA", "007"]
+    frame = read_frame(write_folder(tmp_path, [Fake(name, problem=name) for name in [*HOSTILE, "NA", "007"]]))
+    assert frame.problem.tolist() == frame.algo.tolist() == [*HOSTILE, "NA", "007"]
 
 
 @pytest.mark.parametrize("path", ["../outside", "runs/../../outside", "..\\outside", "{outside}", "C:/runs", "link"])
@@ -80,16 +81,16 @@ def test_a_path_never_leads_outside_the_folder(tmp_path, path):
     summary = folder / "summary.csv"
     summary.write_text(summary.read_text().replace("runs/0", path.format(outside=tmp_path / "outside")))
     with pytest.raises(InputError, match=r"line 2: the path .* leads outside"):
-        read_runs(folder)
+        read_frame(folder)
 
 
 def test_a_single_run_with_and_without_its_record(tmp_path):
     Fake("mbem", status="converged").write(tmp_path / "one")
-    (run,) = read_runs(tmp_path / "one")
+    (run,) = read_frame(tmp_path / "one").itertuples()
     assert (run.problem, run.algo, run.gamma, run.J, run.status) == ("broadcast", "mbem", "0.99", 100, "converged")
-    assert run.sizes == ("4", "2", "2,3")
+    assert (run.states, run.actions, run.observations) == ("4", "2", "2,3")
     (tmp_path / "one/run.json").unlink()
-    (run,) = read_runs(tmp_path / "one")
+    (run,) = read_frame(tmp_path / "one").itertuples()
     assert (run.problem, run.J, run.iterations, run.time_s) == ("one", 100, 4, 4)
 
 
@@ -99,7 +100,7 @@ def test_a_folder_of_runs_pools_only_what_differs_in_the_seed(tmp_path):
     Fake("em", (0, 99)).write(tmp_path / "deeper/repeat")
     Fake("solve").write(tmp_path / "s")
     Fake("em", record={"problem": {"name": "broadcast", "hash": "cd" * 32}}).write(tmp_path / "x")
-    cases = {case.problem: {algo: len(seeds) for algo, seeds in case.outcomes.items()} for case in read_cases(tmp_path)}
+    cases = {name: runs.algo.value_counts().to_dict() for name, runs in read_frame(tmp_path).groupby("problem")}
     assert cases == {
         f"broadcast ({sha256(b'broadcast').hexdigest()[:6]})": {"em": 2, "em (2)": 1, "solve": 1},
         "broadcast (cdcdcd)": {"em": 1},
@@ -116,8 +117,9 @@ def test_a_damaged_record_costs_only_its_details(tmp_path, caplog, record):
 
 def test_a_lost_trace_is_noted_and_its_totals_stay(tmp_path, caplog):
     (write_folder(tmp_path, RUNS) / "runs/1/trace.csv").unlink()
-    (outcome,) = read_cases(tmp_path)[0].outcomes["mbem"]
-    assert (outcome.run.J, outcome.trace) == (1234.125, None)
+    frame = read_frame(tmp_path)
+    assert (frame.J[1], trace_of(frame.trace_source[1])) == (1234.125, None)
+    table(tmp_path)
     assert "no trace.csv" in caplog.text and "runs/1" in caplog.text
 
 
