@@ -8,18 +8,24 @@ import os
 import re
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
+
+import charset_normalizer
 
 from decbench.util.errors import InputError, suggest
 from decbench.util.limits import Limit
 
 log = logging.getLogger("decbench")
 
+_CODE_PAGES = {"cp1252": "Windows-1252", "latin_1": "Latin-1"}
+_WIDE_ENCODINGS = ("utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be")
+_RANKS = {"utf_8": 0, "cp1252": 1, "latin_1": 2} | dict.fromkeys(_WIDE_ENCODINGS, 3)
+
 _BLOCK = 2**22
 _GZIP_MAGIC = b"\x1f\x8b"
 _UNPACKED_AT_ONCE = 2**26
-_NOT_ASCII = re.compile(r"^(?![ \t]*+#)[\0-\t\v-\x7f]*+([^\0-\x7f])", re.MULTILINE)  # outside a line of comment
+# The first character that is not ASCII, in a line that is no comment.
+_NOT_ASCII = re.compile(r"^(?![ \t]*+#)[\0-\t\v-\x7f]*+([^\0-\x7f])", re.MULTILINE)
 
 
 def read_text(path: Path, limit: Limit) -> str:
@@ -48,27 +54,37 @@ def read_bytes(path: Path, limit: Limit) -> bytes:
 
 
 def decode(data: bytes, path: Path, note: Callable[[str], None] = log.warning) -> str:
-    """A code page cannot be detected from the bytes, so one that is assumed gets a note."""
-    encoding = _wide_encoding(data)
-    try:
-        text, assumed = (
-            (data.decode(encoding), None) if encoding else _decode_narrow(data.removeprefix(codecs.BOM_UTF8))
-        )
-    except UnicodeDecodeError:
-        raise InputError(f"{path} starts as {encoding} text, but is damaged or cut short.") from None
+    """The text, with "\\n" for every line ending. A code page can only be assumed, so `note` is told of one."""
+    # An editor may have kept the mark of UTF-8 while it saved in a code page.
+    text, encoding = _text_and_encoding(data.removeprefix(codecs.BOM_UTF8), path)
     text = text.lstrip("\ufeff").rstrip("\0\x1a")  # Old editors end a file with padding or Ctrl-Z.
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{path}, line {line}: expected text, but found binary data.")
-    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-    if assumed and (match := _NOT_ASCII.search(text)):
-        line, at = text.count("\n", 0, match.start()) + 1, match.start(1)
-        sample = text[max(match.start(), at - 20) : at + 20].partition("\n")[0].strip()
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    doubtful = _NOT_ASCII.search(text) if encoding in _CODE_PAGES else None
+    if doubtful:
+        line = text.count("\n", 0, doubtful.start()) + 1
+        place = doubtful.start(1)
+        sample = text[max(doubtful.start(), place - 20) : place + 20].partition("\n")[0].strip()
         note(
-            f"{path} is not UTF-8, so it was read as {assumed}. Line {line} then has '{sample}'. "
+            f"{path} is not UTF-8, so it was read as {_CODE_PAGES[encoding]}. Line {line} then has '{sample}'. "
             "If that is garbled, save the file as UTF-8."
         )
     return text
+
+
+def _text_and_encoding(data: bytes, path: Path) -> tuple[str, str]:
+    # The library's scores are made for prose, and tables of numbers score badly. So only the start of the file is
+    # scored, the threshold rules out little but the zero bytes of a wrong width, and our order ranks what remains.
+    matches = charset_normalizer.from_bytes(
+        data, steps=1, chunk_size=256, threshold=3.5, cp_isolation=list(_RANKS), preemptive_behaviour=False
+    )
+    if not matches:
+        raise InputError(f"{path}: expected text, but found binary data. It may be damaged or cut short.")
+    match = min(matches, key=lambda match: _RANKS[match.encoding])
+    return str(match), match.encoding
 
 
 def _near_file(path: Path) -> str:
@@ -96,21 +112,3 @@ def _unpack(packed: bytes, path: Path, limit: Limit) -> bytes:
         raise InputError(f"{path} is cut short: its gzip data end too early. Copy or download it again.") from None
     except (OSError, zlib.error) as error:
         raise InputError(f"{path} is a damaged gzip file: {error}.") from None
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    """UTF-32 or UTF-16, recognised by the byte-order mark or by the zero bytes of a first ASCII character."""
-    for encoding, width in (("UTF-32-LE", 4), ("UTF-32-BE", 4), ("UTF-16-LE", 2), ("UTF-16-BE", 2)):
-        first = data[:width].decode(encoding, errors="replace")
-        if first == "\ufeff" or "\t" <= first <= "~":
-            return encoding
-    return None
-
-
-def _decode_narrow(data: bytes) -> tuple[str, str | None]:
-    """The text, and the code page if it is not UTF-8."""
-    with suppress(UnicodeDecodeError):
-        return data.decode(), None
-    with suppress(UnicodeDecodeError):
-        return data.decode("cp1252"), "Windows-1252"
-    return data.decode("latin-1"), "Latin-1"
