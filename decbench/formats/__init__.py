@@ -11,6 +11,7 @@ from decbench.formats.dpomdp import reader, writer
 from decbench.formats.dpomdp.source import Source
 from decbench.model.decpomdp import DecPOMDP
 from decbench.util import limits, text
+from decbench.util.budget import Budget
 from decbench.util.errors import InputError, suggest
 from decbench.util.files import write_atomically
 
@@ -33,7 +34,7 @@ _WRITERS: dict[str, Writer] = {
 }
 
 
-def read_model(path: Path) -> DecPOMDP:
+def read_model(path: Path, budget: Budget | None = None) -> DecPOMDP:
     """Read a .dpomdp, .pomdp, .mdp or .npz file, plain or gzipped. The model is named after the file."""
     path = Path(path)
     name = _EXTENSIONS.sub("", path.name) if _EXTENSIONS.search(path.name) else path.stem
@@ -43,10 +44,9 @@ def read_model(path: Path) -> DecPOMDP:
     notes: list[str] = []
     content = text.decode(data, path, notes.append)
     del data  # Each copy of a large file goes as soon as the next is made.
-    source = Source(content, path)
-    source.notes += notes
+    source = Source(content, path, notes)
     del content
-    return reader.parse(source, name)
+    return reader.parse(source, name, budget or Budget())
 
 
 def write_model(model: DecPOMDP, path: Path) -> None:
@@ -55,6 +55,7 @@ def write_model(model: DecPOMDP, path: Path) -> None:
 
 
 def write_content(path: Path, content: bytes) -> None:
+    """Write a serialised model. A failure is bad input, such as a folder that does not exist."""
     try:
         write_atomically(path, content)
     except OSError as error:
@@ -62,6 +63,7 @@ def write_content(path: Path, content: bytes) -> None:
 
 
 def writer_for(path: Path) -> Writer:
+    """Return the function that serialises a model in the format of this extension."""
     for extension, serialise in _WRITERS.items():
         if path.name.lower().endswith(extension):
             return serialise

@@ -8,17 +8,25 @@ from decbench.model.distributions import MOST_LISTED
 
 def impossible_observations(model: DecPOMDP) -> list[str]:
     """A note for each agent with observations that no sequence of actions from the start can give."""
-    X, reachable = model.states, model.reachable_states()
+    reachable = model.reachable_states()
     possible = np.zeros(model.joint_observations, dtype=bool)
-    for first in range(0, model.T.shape[0], X):
-        possible[model.O[first + np.unique(model.T[first + reachable].indices)].indices] = True
+    for joint_action in range(model.joint_actions):
+        first_row = joint_action * model.states
+        next_states = np.unique(model.T[first_row + reachable].indices)
+        possible[model.O[first_row + next_states].indices] = True
+
     notes = []
-    indices = np.flatnonzero(possible)
-    for agent, names in reversed(list(zip(model.agent_names, model.observation_names, strict=True))):
-        indices, own = np.divmod(indices, len(names))
-        if never := np.setdiff1d(np.arange(len(names)), own).tolist():
-            listed = ", ".join(f"'{names[index]}'" for index in never[:MOST_LISTED])
-            listed += f" and {len(never) - MOST_LISTED:,} more" if len(never) > MOST_LISTED else ""
-            owner = f" of agent {agent}" if model.agents > 1 else ""
-            notes.append(f"the observation{'s' * (len(never) > 1)} {listed}{owner} can never occur.")
+    # The last agent's observation is the fastest digit of a joint one.
+    joint_observations = np.flatnonzero(possible)
+    for agent in reversed(range(model.agents)):
+        names = model.observation_names[agent]
+        joint_observations, own = np.divmod(joint_observations, len(names))
+        never = [f"'{names[index]}'" for index in np.setdiff1d(np.arange(len(names)), own)]
+        if never:
+            noun = "observation" if len(never) == 1 else "observations"
+            listed = ", ".join(never[:MOST_LISTED])
+            if len(never) > MOST_LISTED:
+                listed += f" and {len(never) - MOST_LISTED:,} more"
+            owner = f" of agent {model.agent_names[agent]}" if model.agents > 1 else ""
+            notes.append(f"the {noun} {listed}{owner} can never occur.")
     return notes[::-1]

@@ -25,6 +25,7 @@ _ABSENT: dict[str, Any] = dict.fromkeys(_OPTIONAL)
 
 
 def serialise(model: DecPOMDP) -> bytes:
+    """Return the content of a compressed .npz file."""
     cells = model.T.shape[0] * (model.states + model.joint_observations)
     limits.DENSE.check(8 * cells, "As dense arrays the model takes", "A .dpomdp or .dpomdp.gz file stays sparse.")
     T, O = model.dense()
@@ -48,6 +49,7 @@ def serialise(model: DecPOMDP) -> bytes:
 
 
 def parse(data: bytes, path: Path, name: str) -> DecPOMDP:
+    """Return the model in the content of an .npz file. `path` is for messages."""
     try:
         arrays, unused = _load(data)
         notes = [f"{path}: the array '{key}' is not used.{suggest(key, _OPTIONAL)}" for key in unused[:MOST_LISTED]]
@@ -62,36 +64,50 @@ def parse(data: bytes, path: Path, name: str) -> DecPOMDP:
 
 def _episode_arrays(episode: Episode) -> dict[str, Any]:
     """The parts of the episode structure that are present. legal_actions[agent, y, a] is padded with False."""
-    parts = {key: part for key in _EPISODE if (part := getattr(episode, key)) is not None and part is not False}
-    if legal := episode.legal_actions:
-        shape = np.max([own.shape for own in legal], axis=0)
-        parts["legal_actions"] = [np.pad(own, [(0, more) for more in shape - own.shape]) for own in legal]
-    return parts
+    parts = {key: getattr(episode, key) for key in _EPISODE}
+    if episode.legal_actions:
+        shape = np.max([own.shape for own in episode.legal_actions], axis=0)
+        parts["legal_actions"] = [
+            np.pad(own, [(0, missing) for missing in shape - own.shape]) for own in episode.legal_actions
+        ]
+    return {key: part for key, part in parts.items() if part is not None and part is not False}
 
 
 def _episode(arrays: dict[str, Any], model: DecPOMDP) -> Episode:
     legal = arrays.pop("legal_actions", None)
-    for key, array in arrays.items():
-        least = int("horizon" in key)
-        if array.size != 1 or array.dtype.kind not in "biu" or array.item() < least:
-            raise ModelError([f"{key} must be one whole number from {least}, but is {array!r:.80}."])
-    parts: dict[str, Any] = {key: int(array.item()) for key, array in arrays.items()}
-    if "terminal_state" in parts and not model.terminal[parts["terminal_state"] :][:1].any():
+    numbers = {key: _whole_number(key, array) for key, array in arrays.items()}
+    end = numbers.get("terminal_state")
+    if end is not None and not (end < model.states and model.terminal[end]):
         raise ModelError(["terminal_state must be the index of an absorbing state without reward."])
-    if legal is not None:
-        shape = (model.agents, max(model.observations) + 1, max(model.actions))
-        if legal.dtype != bool or legal.shape != shape:
-            raise ModelError([f"legal_actions must be a boolean array of shape {shape}."])
-        legal = tuple(own[: y + 1, :a] for own, y, a in zip(legal, model.observations, model.actions, strict=True))
-        if not all(own.any(axis=1).all() for own in legal):
-            raise ModelError(["legal_actions must leave an agent an action after each of its observations."])
-    parts.update(first_observation=bool(parts.get("first_observation")), legal_actions=legal)
-    return Episode(**parts)
+    return Episode(
+        horizon=numbers.get("horizon"),
+        first_observation=bool(numbers.get("first_observation")),
+        terminal_state=end,
+        legal_actions=None if legal is None else _legal_actions(legal, model),
+        max_horizon=numbers.get("max_horizon"),
+    )
+
+
+def _whole_number(key: str, array: np.ndarray) -> int:
+    minimum = 1 if "horizon" in key else 0
+    if array.size != 1 or array.dtype.kind not in "biu" or array.item() < minimum:
+        raise ModelError([f"{key} must be one whole number from {minimum}, but is {array!r:.80}."])
+    return int(array.item())
+
+
+def _legal_actions(padded: np.ndarray, model: DecPOMDP) -> tuple[np.ndarray, ...]:
+    shape = (model.agents, max(model.observations) + 1, max(model.actions))
+    if padded.dtype != bool or padded.shape != shape:
+        raise ModelError([f"legal_actions must be a boolean array of shape {shape}."])
+    legal = tuple(own[: y + 1, :a] for own, y, a in zip(padded, model.observations, model.actions, strict=True))
+    if not all(own.any(axis=1).all() for own in legal):
+        raise ModelError(["legal_actions must leave an agent an action after each of its observations."])
+    return legal
 
 
 def _padded(names: Sequence[Sequence[str]]) -> list[list[str]]:
     width = max(map(len, names))
-    return [[*own, *[""] * (width - len(own))] for own in names]
+    return [list(own) + [""] * (width - len(own)) for own in names]
 
 
 def _load(data: bytes) -> tuple[dict[str, Any], list[str]]:
@@ -100,7 +116,8 @@ def _load(data: bytes) -> tuple[dict[str, Any], list[str]]:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = {member.removesuffix(".npy"): member for member in archive.namelist()}
             unused = [key for key in members if key not in _REQUIRED + _OPTIONAL + _EPISODE]
-            if missing := [key for key in _REQUIRED if key not in members]:
+            missing = [key for key in _REQUIRED if key not in members]
+            if missing:
                 raise ModelError([f"the archive has no array '{key}'.{_misspelt(key, unused)}" for key in missing])
             used = {key: archive.open(member) for key, member in members.items() if key not in unused}
             limits.DENSE.check(sum(_size(key, file) for key, file in used.items()), "Its arrays take")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from decbench.formats.dpomdp import reader, rewards, words
+from decbench.formats.dpomdp import reader, tensors, words
 from tests.formats.samples import assert_tensors, read
 
 
@@ -54,7 +54,7 @@ def test_later_entries_overwrite_earlier_ones(way, monkeypatch):
     if way == "in small pieces":
         monkeypatch.setattr(reader, "_BLOCK", 200)
         monkeypatch.setattr(words, "_PIECE", 10)
-        monkeypatch.setattr(rewards, "_BATCH", 5)
+        monkeypatch.setattr(tensors, "_CELLS_PER_BATCH", 5)
     if way == "statement by statement":
         monkeypatch.setattr(reader.Bulk, "read", lambda self, data, start, end: [(start, end)])
     for seed in range(50):

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from decbench.formats.dpomdp.words import QUOTED_SPACE, Fault, shown
 
-# An index in which each wildcard counts as 0, and one bit per wildcard, the lowest for the last part.
+# An index in which each wildcard counts as 0, and a mask with one bit per wildcard, the lowest for the last part.
 Selection = tuple[int, int]
 
 
@@ -26,7 +26,11 @@ class Items:
     def __init__(
         self, kind: str, size: int, words: Sequence[str] = (), owner: str = "", text: str = "", lines_above: int = 0
     ) -> None:
-        self.kind, self.size, self.owner, self.text, self.lines_above = kind, size, owner, text, lines_above
+        self.kind = kind
+        self.size = size
+        self.owner = owner
+        self.text = text
+        self.lines_above = lines_above
         self.used = bytearray(size)
         self.words = {word: position for position, word in enumerate(words)}
         if len(self.words) < len(words):
@@ -38,7 +42,9 @@ class Items:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple([word.replace(QUOTED_SPACE, " ") for word in self.words] or map(str, range(self.size)))
+        if self.words:
+            return tuple([word.replace(QUOTED_SPACE, " ") for word in self.words])
+        return tuple(map(str, range(self.size)))
 
     def use_all(self) -> None:
         """A row with a number for each item has shown that their count is the one meant."""
@@ -78,33 +84,46 @@ class Axis:
         self.sizes = tuple(part.size for part in parts)
         self.size = math.prod(self.sizes)
         # A wildcard over one item is that item, so only the larger parts have a bit.
-        self.digits = [size for size in self.sizes if size > 1]
-        self.everything: Selection = (0, 2 ** len(self.digits) - 1)
+        self.radices = [size for size in self.sizes if size > 1]
+        self.everything: Selection = (0, 2 ** len(self.radices) - 1)
 
     def select(self, words: Sequence[str]) -> Selection:
+        """Return what a field selects: everything, a joint index, or an item or a wildcard for each part."""
         if len(words) == 1:
             if words[0] == "*":
                 return self.everything
             if len(self.parts) == 1:
                 return self.parts[0].index(words[0]), 0
-            if (joint := numeral(words[0])) is not None:
-                if joint < self.size:
-                    rest = joint
-                    for part in reversed(self.parts):
-                        rest, index = divmod(rest, part.size)
-                        part.used[index] = 1
-                    return joint, 0
-                raise Fault(f"joint {self.kind} index {words[0][:40]} is out of range; expected 0 to {self.size - 1}")
-        if len(words) == len(self.parts):
-            index = wild = 0
-            for part, word in zip(self.parts, words, strict=True):
-                index = index * part.size + (0 if word == "*" else part.index(word))
-                if part.size > 1:
-                    wild = 2 * wild + (word == "*")
-            return index, wild
+            joint_index = numeral(words[0])
+            if joint_index is not None:
+                self._use_joint_index(joint_index, words[0])
+                return joint_index, 0
+        if len(words) != len(self.parts):
+            raise self._wrong_count(words)
+        index = 0
+        mask = 0
+        for part, word in zip(self.parts, words, strict=True):
+            index *= part.size
+            if part.size > 1:
+                mask <<= 1
+            if word != "*":
+                index += part.index(word)
+            elif part.size > 1:
+                mask |= 1
+        return index, mask
+
+    def _use_joint_index(self, joint_index: int, word: str) -> None:
+        if joint_index >= self.size:
+            raise Fault(f"joint {self.kind} index {word[:40]} is out of range; expected 0 to {self.size - 1}")
+        for part in reversed(self.parts):
+            joint_index, index = divmod(joint_index, part.size)
+            part.used[index] = 1
+
+    def _wrong_count(self, words: Sequence[str]) -> Fault:
         expected = f"one {self.kind}"
         if len(self.parts) > 1:
             expected += f" for each of the {len(self.parts)} agents, or a joint index, or '*'"
         elif self.kind != "state" and words:
             expected += " (without 'agents:' there is one agent)"
-        raise Fault(f"expected {expected}, but found {shown(' '.join(words)) if words else 'nothing'}")
+        found = shown(" ".join(words)) if words else "nothing"
+        return Fault(f"expected {expected}, but found {found}")

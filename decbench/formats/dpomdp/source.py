@@ -11,8 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from decbench.formats.dpomdp.axes import Items
-from decbench.formats.dpomdp.slips import first_slip, slips
-from decbench.formats.dpomdp.words import HEADER_KEYWORDS, QUOTED_SPACE, Fault, Miscount, is_number
+from decbench.formats.dpomdp.words import HEADER_KEYWORDS, QUOTED_SPACE, Fault, Miscount, first_slip, is_number, slips
 from decbench.model.distributions import MOST_LISTED
 from decbench.util.errors import ModelError, suggest
 
@@ -22,7 +21,7 @@ _STATEMENT_START = re.compile(rf"\n[ \t]*+(?:[TOR]|{_HEADER})[ \t]*+:".encode(),
 
 _COMMENT = re.compile(rb"#[^\n]*")
 _QUOTED_WORDS = re.compile(rb'"(?<![^\s:]")[^"\s:]++ [^"\n:]*+"')
-_KEYWORD_IN_LINE = re.compile(rf"[ \t](?:([TOR])|{_HEADER})[ \t]*+:\Z".encode(), re.IGNORECASE)
+_KEYWORD_IN_LINE = re.compile(rf"[ \t](?:(?P<entry>[TOR])|{_HEADER})[ \t]*+:\Z".encode(), re.IGNORECASE)
 _QUOTE_AS_COMMENT = re.compile(rb'\n[ \t]*+"(?:""|[ \t][^"\n]*+$)', re.MULTILINE)
 # What word processors, web pages and PDFs make of spaces, quotes and minus signs.
 _TYPOGRAPHY = {
@@ -31,48 +30,51 @@ _TYPOGRAPHY = {
     **dict.fromkeys("“”„", '"'),
     **dict.fromkeys("−–", "-"),
 }
-_MOST_FAULTS = 1000
+_MAX_FAULTS = 1000
 
 
 class Source:
-    def __init__(self, text: str, path: Path) -> None:
+    """A model's text, with the faults and the notes that have been found in it so far.
+
+    Attributes
+    ----------
+    data : bytes
+        The text without comments and quotes. Each statement in it begins with a line break.
+    declarations : list of int
+        The place of each statement of the header.
+    faults : list of str
+        The first faults, of which there are `total` in all.
+    miscounted : bool
+        Whether one of them is a `Miscount`.
+    current : int or None
+        The statement being read, which is the place of a limit that is passed.
+    lists : list
+        Each list of items that has been read, with the place of its declaration.
+    """
+
+    def __init__(self, text: str, path: Path, notes: list[str]) -> None:
         self.path = path
+        self.notes = notes
         self.faults: list[str] = []
         self.total = 0
         self.miscounted = False
-        self.notes: list[str] = []
-        self.current: int | None = None  # The statement being read, which is the place of a limit that is passed.
-        self.lists: list[tuple[int, Items]] = []  # Each list that was read, with the offset of its declaration.
+        self.current: int | None = None
+        self.lists: list[tuple[int, Items]] = []
         self._added_breaks: list[int] = []
-        if not text.isascii():
-            for typeset, plain in _TYPOGRAPHY.items():
-                text = text.replace(typeset, plain)
-        data = (b"\n" + text.encode()).replace(b"\f", b" ")
-        if b"#" in data:
-            data = _COMMENT.sub(b"", data)
-        quote = None
-        if b'"' in data:
-            quote = _QUOTE_AS_COMMENT.search(data)
-            data = _QUOTED_WORDS.sub(lambda match: match[0].replace(b" ", QUOTED_SPACE.encode()), data)
-        if quote:
-            line = quote.string.count(b"\n", 0, quote.end())
-            raise ModelError(
-                [f"{path}, line {line}: the line starts with a stray '\"', but only '#' starts a comment."]
-            )
-        self.data = data.replace(b'"', b" ")
+        self.data = _without_comments_and_quotes(text, path)
         self.declarations = self._find_declarations()
 
     def _find_declarations(self) -> list[int]:
         starts = []
         for match in _HEADER_START.finditer(self.data):
             starts.append(match.start())
-            body = match.end()
-            while len(starts) < _MOST_FAULTS and (following := self._keyword_in_line(body)):
+            following = self._keyword_in_line(match.end())
+            while following and len(starts) < _MAX_FAULTS:
                 self._added_breaks.append(following.start())
-                if following[1]:
+                if following["entry"]:
                     break
                 starts.append(following.start())
-                body = following.end()
+                following = self._keyword_in_line(following.end())
         if self._added_breaks:
             data = bytearray(self.data)
             for offset in self._added_breaks:
@@ -84,13 +86,16 @@ class Source:
         """The next keyword, if it is in the declaration's own line or after a number, unlike 'terminal states:'."""
         end = self.data.find(b":", body) + 1
         match = _KEYWORD_IN_LINE.search(self.data, max(body, end - 200), end)
-        if match:
-            _, below, line = self.data[body : match.start()].rpartition(b"\n")
-            if line.strip() and (not below or is_number(line.rsplit(maxsplit=1)[-1])):
-                return None if any(slips(line.decode(), bool)) else match
-        return None
+        if not match:
+            return None
+        _, line_break, before = self.data[body : match.start()].rpartition(b"\n")
+        if not before.strip() or (line_break and not is_number(before.rsplit(maxsplit=1)[-1])):
+            return None
+        # A keyword within a comment of another style is part of that slip.
+        return None if any(slips(before.decode(), is_suspect=lambda word: True)) else match
 
     def next_statement(self, offset: int) -> int:
+        """Return the place of the first statement from `offset` on, or the end of the text."""
         match = _STATEMENT_START.search(self.data, offset)
         return match.start() if match else len(self.data)
 
@@ -120,12 +125,14 @@ class Source:
         self.current = None
 
     def report(self, fault: Fault, start: int | None = None, end: int = 0) -> None:
+        """Record a fault of the statement between these places, or of the whole file."""
         self.total += 1
-        self.miscounted |= isinstance(fault, Miscount)
+        if isinstance(fault, Miscount):
+            self.miscounted = True
         if self.total <= MOST_LISTED:
             self.faults.append(self._describe(fault, start, end))
-        if self.total == _MOST_FAULTS:
-            self.faults.append(f"{self.place(start)}reading stopped here, after {_MOST_FAULTS:,} faults.")
+        if self.total == _MAX_FAULTS:
+            self.faults.append(f"{self.place(start)}reading stopped here, after {_MAX_FAULTS:,} faults.")
             raise ModelError(self.faults)
 
     def raise_faults(self) -> None:
@@ -135,15 +142,34 @@ class Source:
     def _describe(self, fault: Fault, start: int | None, end: int) -> str:
         text = "" if start is None else self.text(start, end)
         own_keyword = _STATEMENT_START.match(self.data, start or 0)
-        if slip := first_slip(text, self._is_undeclared, text.find(":") + 1 if own_keyword else 0):
+        body = text.find(":") + 1 if own_keyword else 0
+        slip = first_slip(text, self._is_undeclared, body)
+        if slip:
             position, fault = slip
         else:
             found = fault.word and re.search(rf"(?<![^\s:]){re.escape(fault.word[:200])}(?![^\s:])", text)
             position = found.start() if found else 0
-        place = self.place(start, text.count("\n", 1, position))
+        place = self.place(start, lines_below=text.count("\n", 1, position))
         # A search among many names is slow, so only the first fault gets one.
         near = suggest(fault.word, fault.near) if self.total == 1 or len(fault.near) <= 2000 else ""
         return f"{place}{fault.message}.{near}".replace(QUOTED_SPACE, " ")
 
     def _is_undeclared(self, word: str) -> bool:
         return not any(word in items.words for _, items in self.lists)
+
+
+def _without_comments_and_quotes(text: str, path: Path) -> bytes:
+    if not text.isascii():
+        for typeset, plain in _TYPOGRAPHY.items():
+            text = text.replace(typeset, plain)
+    data = (b"\n" + text.encode()).replace(b"\f", b" ")
+    if b"#" in data:
+        data = _COMMENT.sub(b"", data)
+    if b'"' not in data:
+        return data
+    stray = _QUOTE_AS_COMMENT.search(data)
+    if stray:
+        line = data.count(b"\n", 0, stray.end())
+        raise ModelError([f"{path}, line {line}: the line starts with a stray '\"', but only '#' starts a comment."])
+    data = _QUOTED_WORDS.sub(lambda match: match[0].replace(b" ", QUOTED_SPACE.encode()), data)
+    return data.replace(b'"', b" ")
