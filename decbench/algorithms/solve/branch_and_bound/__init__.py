@@ -1,20 +1,23 @@
-"""Upper bounds by branch and bound, down to a proof that a policy is optimal. docs/proofs.md has the arguments."""
+"""Upper bounds by branch and bound, down to a proof that a policy is optimal. docs/proofs.md has the arguments.
 
-from decbench.algorithms.solve.bounds.state_bounds import StateBounds
-from decbench.algorithms.solve.branch_and_bound.q_tables import QTables
-from decbench.algorithms.solve.branch_and_bound.start_search import ExactSearch, LookaheadSearch
+searches.py has the three methods, and branching.py the compiled search that they all run.
+"""
+
+from decbench.algorithms.solve.branch_and_bound.searches import ExactSearch, LookaheadSearch, QTables
 from decbench.algorithms.solve.branch_and_bound.tuning import TUNING, Tuning
-from decbench.algorithms.solve.branch_and_bound.workspace import SearchMethod, Workspace
+from decbench.algorithms.solve.branch_and_bound.workspace import MIN_MEMORY, Workspace
 from decbench.algorithms.solve.method import Goal, Method
-
-__all__ = ["SearchMethod", "methods"]
+from decbench.algorithms.solve.state_bounds import StateBounds
 
 
 def methods(goal: Goal, bounds: StateBounds, memory: int, tuning: Tuning = TUNING) -> list[Method]:
     """The searches that suit the goal. Together they take at most `memory` bytes."""
     shared = Workspace(goal, bounds, memory, tuning)
-    # Point-based search does better for one agent at the infinite horizon.
-    if bounds.Q is None or shared.free < tuning.memory[0] or not (goal.model.agents > 1 or goal.horizon):
+    if bounds.Q is None or shared.free < MIN_MEMORY:
+        return []
+    if goal.model.agents == 1 and not goal.horizon:  # Point-based search does better.
         return []
     lookahead = LookaheadSearch(shared)
-    return [QTables(shared), lookahead, *([ExactSearch(shared, lookahead)] if goal.horizon else [])]
+    if goal.horizon:
+        return [QTables(shared), lookahead, ExactSearch(shared, lookahead)]
+    return [QTables(shared), lookahead]

@@ -1,4 +1,3 @@
-from dataclasses import replace
 from functools import cache
 from itertools import product
 
@@ -6,11 +5,9 @@ import numpy as np
 import pytest
 
 import decbench
-from decbench.algorithms.solve.branch_and_bound.dynamics import NOBODY, SEVERAL, Dynamics
-from decbench.algorithms.solve.branch_and_bound.tuning import TUNING
-from decbench.algorithms.solve.method import Goal
-from decbench.model.plain import plain_problem
-from decbench.util.budget import Budget
+from decbench.algorithms.solve.analysis import NOBODY, SEVERAL, ModelAnalysis
+from decbench.algorithms.solve.branch_and_bound import workspace
+from decbench.model.objective import Objective
 from tests.algorithms.solve.branch_and_bound.helpers import TUNINGS, close, work_on
 
 
@@ -66,8 +63,8 @@ class CardGame(decbench.Rules):
 
 
 def plain(problem):
-    model, _, horizon = plain_problem(decbench.load(problem), 1.0, None)
-    return model, horizon
+    objective = Objective(decbench.load(problem), 1.0).plain()
+    return objective.problem, objective.horizon
 
 
 @pytest.mark.parametrize("cards", [(4, 3), (2, 3, 2)])
@@ -81,13 +78,13 @@ def test_the_optimum_of_random_card_games(cards):
 @pytest.mark.parametrize(("public", "movers"), [(True, {NOBODY, 0, 1}), (False, {NOBODY, SEVERAL, 1})])
 def test_a_hidden_move_is_not_taken_for_a_public_one(public, movers):
     """The last move ends the game whatever it is, so it hides nothing."""
-    model, horizon = plain(CardGame(2, (2, 2), moves=2, public=public))
-    assert set(Dynamics(Goal(model, 1.0, horizon, Budget()), TUNING).mover) == movers
+    model, _ = plain(CardGame(2, (2, 2), moves=2, public=public))
+    assert set(ModelAnalysis(model).public_mover) == movers
 
 
-def test_bidding_is_solved_even_if_its_occupancy_states_do_not_fit():
-    tuning = replace(TUNING, store_share=0.1)
-    bounds, value = work_on(*plain("bidding:cards=8"), memory=2**29, time_slice=0.01, tuning=tuning)
+def test_bidding_is_solved_even_if_its_occupancy_states_do_not_fit(monkeypatch):
+    monkeypatch.setattr(workspace, "_STORE_SHARE", 0.1)
+    bounds, value = work_on(*plain("bidding:cards=8"), memory=2**29, time_slice=0.01)
     assert (min(bounds), value) == pytest.approx((5.0625, 5.0625))
 
 

@@ -1,4 +1,4 @@
-import mmap
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -99,13 +99,27 @@ def test_a_wide_gap_ends_the_work_early():
     assert found is None and 50 < bounds[-1] <= 100
 
 
-def test_a_search_takes_less_memory_if_the_system_refuses_more(monkeypatch):
-    real = mmap.mmap
+def test_a_small_search_takes_little_of_a_large_allowance():
+    tiger = decbench.load("tiger")
+    work_on(tiger, 3)  # loads the kernels
+    tracemalloc.start()
+    _, value = work_on(tiger, 5, memory=2**34, time_slice=0.01)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert value == pytest.approx(7.026451) and peak < 2**24
 
-    def limited(descriptor, size, **options):
-        if size > 2**22:
-            raise OSError("Cannot allocate memory")
-        return real(descriptor, size, **options)
 
-    monkeypatch.setattr(mmap, "mmap", limited)
-    assert work_on(decbench.load("tiger"), 5, memory=2**32, time_slice=0.01)[1] == pytest.approx(7.026451)
+def test_a_search_goes_on_with_what_it_has_if_the_system_refuses_more(monkeypatch):
+    real, refused = np.zeros, []
+
+    def limited(shape, dtype=float, **options):
+        if np.prod(shape) * np.dtype(dtype).itemsize > 2**21:
+            refused.append(shape)
+            raise MemoryError
+        return real(shape, dtype, **options)
+
+    tiger = decbench.load("tiger")
+    work_on(tiger, 3)
+    monkeypatch.setattr(np, "zeros", limited)
+    bounds, _ = work_on(tiger, 9, memory=2**32, time_slice=0.01, seconds=0.5)
+    assert refused and 15.572437 <= bounds[-1] < 25
