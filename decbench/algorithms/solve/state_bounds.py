@@ -14,7 +14,6 @@ from decbench.algorithms.solve.method import Goal, Stepwise
 from decbench.chain.packing import digits
 from decbench.evaluation import mdp
 from decbench.model.decpomdp import DecPOMDP
-from decbench.util import limits
 
 # The other bounds wait for these.
 _PRIORITY = 8.0
@@ -24,18 +23,14 @@ _MIN_SCALE = 1e-100
 _TIE = 1e-11
 _BYTES_PER_EDGE = 60
 
-# The fast informed bound: its most multiply-adds, those of one product, and the bytes for each p(x', y | x, a).
-_MAX_INFORMED_WORK = 4e9
-_PRODUCTS_AT_ONCE = 2**18
-_BYTES_PER_OUTCOME = 100
-# It is rarely tight, so it may settle with this many times the error of the MDP bound.
-_COARSER = 100
+# From this horizon on, one pass over a model without cycles is faster than a sweep for each step.
+_LONG_HORIZON = 100
 
 log = logging.getLogger("decbench")
 
 
 class StateBounds(Stepwise):
-    """The fully observed (MDP) bound and, for the infinite horizon, the fast informed bound.
+    """The fully observed (MDP) bound.
 
     If the agents do observe the state, it also finds an optimal policy.
 
@@ -50,8 +45,8 @@ class StateBounds(Stepwise):
     is_complete : bool
         Whether all the steps are done, so that `Q` and `scale` are set.
     Q : ndarray or None
-        Q[k, a, x] bounds the value of joint action a in state x with k + 1 steps left. The infinite horizon has only
-        k = 0. It is None if the steps do not fit in memory.
+        Q[k, a, x] bounds the value of joint action a in state x with k + 1 steps left, if x can occur then. The
+        infinite horizon has only k = 0. It is None if the steps do not fit in memory.
     gains : float
         An upper bound G on any policy's expected discounted sum of positive rewards.
     scale : float
@@ -69,6 +64,7 @@ class StateBounds(Stepwise):
         self.error = mdp.rounding_error(model)
         self.gains = mdp.raised(max(float(model.R.max()), 0.0) * goal.steps, self.error)
         self._memory = memory
+        self._is_episodic = False
         self._sweep_seconds = 1e-9 * mdp.sweep_work(model)
         # Products that underflow lose less than this.
         self._underflow = 0.0
@@ -80,7 +76,12 @@ class StateBounds(Stepwise):
 
     def steps(self) -> Iterator[float]:
         horizon = self.goal.horizon
-        Q = yield from (self._finite(horizon) if horizon else self._infinite())
+        if horizon is None:
+            Q = yield from self._infinite()
+        else:
+            Q = yield from self._episodic(horizon)
+            if Q is None:
+                Q = yield from self._finite(horizon)
         yield from self._lower_gains()
         self.Q = Q
         reward_size = min(1.0, self.goal.model.reward_scale)
@@ -118,12 +119,21 @@ class StateBounds(Stepwise):
             yield self._sweep_seconds
         if self._revealed:
             yield self._offer_greedy_policy(Q, Q.argmax(axis=0)[None])
-            return Q[None]
-        for informed, work in fast_informed_q(model, self.goal.gamma, Q, limits.MEMORY.value // 4):
-            Q = informed
-            self._lower_to(mdp.at_start(model, Q).max())
-            yield 1e-9 * work
         return Q[None]
+
+    def _episodic(self, horizon: int) -> Generator[float, None, np.ndarray | None]:
+        """The layers of Q, which are all the same, if every episode ends within a long horizon."""
+        model = self.goal.model
+        if horizon < _LONG_HORIZON:
+            return None
+        Q = yield from episodic_q(model, model.R, self.goal.gamma, horizon)
+        if Q is None:
+            return None
+        self._is_episodic = True
+        self._lower_to(mdp.at_start(model, Q).max())
+        if self._revealed:
+            yield self._offer_greedy_policy(Q, Q.argmax(axis=0)[None])
+        return np.broadcast_to(Q, (horizon, *Q.shape))
 
     def _finite(self, horizon: int) -> Generator[float, None, np.ndarray | None]:
         model = self.goal.model
@@ -155,6 +165,9 @@ class StateBounds(Stepwise):
         model = goal.model
         if model.R.min() >= 0:
             self.gains = min(self.gains, self.bound)
+        elif self.gains and self._is_episodic:
+            Q = yield from episodic_q(model, np.maximum(model.R, 0), goal.gamma, goal.horizon or 0)
+            self.gains = min(self.gains, float(mdp.at_start(model, Q).max()) + self._underflow)
         elif self.gains:
             R = np.maximum(model.R, 0)
             if goal.horizon:
@@ -213,45 +226,45 @@ def revealed_states(model: DecPOMDP) -> list[np.ndarray]:
     return tables
 
 
-def fast_informed_q(model: DecPOMDP, gamma: float, Q: np.ndarray, memory: int) -> Iterator[tuple[np.ndarray, float]]:
-    """Lower the bounds Q[a, x] to the fast informed bound (Hauskrecht, 2000), if that fits in `memory` bytes.
+def episodic_q(model: DecPOMDP, R: np.ndarray, gamma: float, horizon: int) -> Generator[float, None, np.ndarray | None]:
+    """Return the bounds Q[a, x] for the rewards R[x, a] if all episodes end within the horizon, and otherwise None.
 
-        Q(x, a) = r(x, a) + γ Σ_y max_a' Σ_x' p(x', y | x, a) Q(x', a')
-
-    In it the agents share their observations, and learn the previous state. This yields the bounds after each sweep,
-    and the sweep's multiply-adds.
+    An episode ends in a state that is never left and has no reward. Working backwards from those, each state is backed
+    up once, after all its successors. So the cost is linear in the model's size. This yields the estimated seconds.
     """
-    A = model.joint_actions
-    arrivals = arrival_rows(model)
-    if int(np.diff(model.O.indptr)[arrivals].sum()) * _BYTES_PER_OUTCOME > memory:
-        return
-    outcomes, origin = _outcomes(model, arrivals)
-    height = max(_PRODUCTS_AT_ONCE // A, 1)
-    blocks = [outcomes[first : first + height] for first in range(0, len(origin), height)]
-    work = outcomes.nnz * A // 2 + len(origin) * (A + 30) + 2 * mdp.sweep_work(model)
+    T = model.T
+    X = model.states
+    sources = np.repeat(np.arange(T.shape[0]) % X, np.diff(T.indptr))
+    is_end = ~R.any(axis=1)
+    is_end[sources[sources != T.indices]] = False
+    if not is_end.any():
+        return None
+    predecessors = sparse.csr_array((T.data, (T.indices, sources)), shape=(X, X))
+    open_successors = np.bincount(predecessors.indices, minlength=X)
+    open_successors[is_end] = 0
+    first_rows = X * np.arange(model.joint_actions)[:, None]
     error = mdp.rounding_error(model)
-    R = mdp.raised(model.R.T, error)
-    best = Q
-    for _ in range(int(_MAX_INFORMED_WORK / work) + 1):
-        by_state = np.ascontiguousarray(mdp.raised(Q.T, error))
-        best_next = np.concatenate([(block @ by_state).max(axis=1) for block in blocks])
-        before = Q
-        Q = R + gamma * np.bincount(origin, best_next, Q.size).reshape(Q.shape)
-        # A backup of upper bounds gives upper bounds, so a positive rise can be ignored.
-        change = np.minimum(Q - before, 0)
-        best = np.minimum(best, mdp.extrapolated(Q, change.max(), gamma / (1 - gamma)))
-        yield best, work
-        noise = error * (np.abs(R) + np.abs(Q))
-        size = np.abs(Q) + abs(Q.max(axis=0) @ model.start)
-        if mdp.has_settled(change, noise, _COARSER * size, 1 / (1 - gamma)):
-            return
+    Q = np.zeros(R.T.shape)
+    V = np.zeros(X)
+    states = np.flatnonzero(is_end)
+    for _ in range(horizon):
+        _, entries = _entries(predecessors, states)
+        earlier, counts = np.unique(predecessors.indices[entries], return_counts=True)
+        open_successors[earlier] -= counts
+        states = earlier[open_successors[earlier] == 0]
+        if not len(states):
+            break
+        row, entries = _entries(T, (first_rows + states).ravel())
+        future = np.bincount(row, T.data[entries] * mdp.raised(V[T.indices[entries]], error))
+        Q[:, states] = mdp.raised(R[states].T, error) + gamma * future.reshape(-1, len(states))
+        V[states] = Q[:, states].max(axis=0)
+        yield 1e-4 + 3e-8 * len(entries)
+    return None if (open_successors > 0).any() else Q
 
 
-def _outcomes(model: DecPOMDP, arrivals: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """A row p(x', y | x, a) over x' for each (a, x, y) that can occur, and each one's row a * X + x of T."""
-    T = model.T.tocoo()
-    seen = model.O[arrivals].tocoo()
-    Y = model.joint_observations
-    cases, case = np.unique(T.row[seen.row].astype(np.int64) * Y + seen.col, return_inverse=True)
-    probabilities = T.data[seen.row] * seen.data
-    return sparse.csr_array((probabilities, (case, T.col[seen.row])), (len(cases), model.states)), cases // Y
+def _entries(matrix: sparse.csr_array, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each non-zero in these rows, its row's place in `rows` and its own place in the matrix."""
+    first = matrix.indptr[rows]
+    counts = matrix.indptr[rows + 1] - first
+    row = np.arange(len(rows)).repeat(counts)
+    return row, np.arange(len(row)) + (first + counts - counts.cumsum())[row]

@@ -10,7 +10,7 @@ from scipy import sparse
 import decbench
 from decbench.algorithms.solve.method import Goal
 from decbench.algorithms.solve.state_bounds import StateBounds
-from decbench.evaluation.mdp import finite_q, mdp_bound
+from decbench.evaluation.mdp import finite_q
 from decbench.model.decpomdp import DecPOMDP
 from decbench.util.budget import Budget
 from tests import dense
@@ -21,30 +21,28 @@ def falling_bounds(model, gamma):
     return [bounds.bound for _ in bounds.steps()]
 
 
-def informed_bound(model, gamma):
+def state_bound(model, gamma):
     return min(falling_bounds(model, gamma))
 
 
-def plain_bounds(model, gamma):
-    T, O = model.dense()
-    observed = informed = np.zeros_like(model.R)
-    for _ in range(250):
-        observed = model.R + gamma * np.einsum("axs,s->xa", T, observed.max(axis=1))
-        informed = model.R + gamma * np.einsum("axs,asy,sb->xayb", T, O, informed).max(axis=3).sum(axis=2)
-    return model.start @ observed.max(axis=1), (model.start @ informed).max()
+def plain_bound(model, gamma, steps=250):
+    T, Q = model.dense()[0], np.zeros_like(model.R)
+    for _ in range(steps):
+        Q = model.R + gamma * np.einsum("axs,s->xa", T, Q.max(axis=1))
+    return (model.start @ Q).max()
 
 
 @given(st.integers(0, 999), st.sampled_from([0.2, 1]), st.sampled_from([0.01, 0.9]))
 def test_bounds_agree_with_plain_value_iteration(seed, density, gamma):
     model = dense.random_model(seed, states=4, density=density)
-    assert (mdp_bound(model, gamma), informed_bound(model, gamma)) == pytest.approx(plain_bounds(model, gamma), 1e-7)
+    assert state_bound(model, gamma) == pytest.approx(plain_bound(model, gamma), 1e-7)
 
 
 def test_a_bound_that_is_cut_short_is_still_a_bound():
     model = dense.random_model(states=6, density=0.3)
     bounds = falling_bounds(model, 0.9)
     assert bounds == sorted(bounds, reverse=True)
-    assert bounds[0] > bounds[-1] == pytest.approx(plain_bounds(model, 0.9)[1], rel=1e-7)
+    assert bounds[0] > bounds[-1] == pytest.approx(plain_bound(model, 0.9), rel=1e-7)
 
 
 def test_a_long_cycle_with_gamma_near_one():
@@ -54,7 +52,7 @@ def test_a_long_cycle_with_gamma_near_one():
     R[-1, 1] = 1
     model = DecPOMDP.from_arrays(T, np.ones((2, states, 1)), R, np.eye(states)[0], actions=[2], observations=[1])
     expected = gamma ** (states - 1) / (1 - gamma**states)
-    assert (mdp_bound(model, gamma), informed_bound(model, gamma)) == pytest.approx((expected, expected), rel=1e-7)
+    assert state_bound(model, gamma) == pytest.approx(expected, rel=1e-7)
 
 
 @given(st.integers(0, 999), st.sampled_from([0.5, 1]))
@@ -70,8 +68,42 @@ def test_the_first_steps_bound_the_whole_horizon(seed, gamma):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_size_of_an_avoidable_penalty_changes_no_bound(seed):
     model = dense.random_model(seed, states=6, density=0.3)
-    bounds = [informed_bound(replace(model, R=model.R - size * np.eye(6)), 0.95) for size in (1e4, 1e9, 1e15)]
+    bounds = [state_bound(replace(model, R=model.R - size * np.eye(6)), 0.95) for size in (1e4, 1e9, 1e15)]
     assert bounds == pytest.approx([bounds[0]] * 3, rel=1e-7)
+
+
+def corridor(length, seed=0, back=False):
+    """Each step leads one or two states on, to the end. With `back`, one action of a late state leads to the start."""
+    random, states = np.random.default_rng(seed), np.arange(length + 1)
+    T = [
+        sum(p * sparse.eye_array(length + 1, format="csr")[np.minimum(states + step, length)] for step, p in moves)
+        for moves in ([(1, 1.0)], [(1, 0.25), (2, 0.75)])
+    ]
+    if back:
+        T[0] = T[0][np.where(states == length - 1, 0, states)]
+    R = random.normal(0.5, 1, (length + 1, 2))
+    R[-1] = 0
+    return DecPOMDP.from_arrays(T, np.ones((2, length + 1, 1)), R, 0, actions=[2], observations=[1])
+
+
+def finished_bounds(model, gamma, horizon):
+    bounds = StateBounds(Goal(model, gamma, horizon, Budget()), 2**20)
+    bounds.advance(math.inf, bounds.best)
+    return bounds
+
+
+@pytest.mark.parametrize("gamma", [1, 0.97])
+@pytest.mark.parametrize(("horizon", "back"), [(120, False), (150, False), (119, False), (100, False), (150, True)])
+def test_the_bound_of_episodes_that_end_or_are_cut_off(gamma, horizon, back):
+    model = corridor(120, horizon, back)
+    bounds, optimum = finished_bounds(model, gamma, horizon), plain_bound(model, gamma, horizon)
+    assert optimum <= bounds.bound == pytest.approx(optimum, rel=1e-9)
+    assert bounds.gains >= plain_bound(replace(model, R=np.maximum(model.R, 0)), gamma, horizon)
+
+
+def test_an_episode_ten_times_as_long_takes_ten_times_the_work():
+    short, long = (finished_bounds(corridor(length), 1, length).work for length in (400, 4000))
+    assert long < 11 * short
 
 
 def observed_model(seed, states, actions, successors):
