@@ -1,10 +1,14 @@
-"""Models and policies that the tests of the EM family share."""
+"""Models and policies that the tests of the EM family and of the evaluator share."""
+
+from unittest import mock
 
 import numpy as np
 from hypothesis import strategies as st
 
 from decbench.algorithms.settings import Settings
+from decbench.evaluation.evaluator import Evaluator
 from decbench.model.decpomdp import DecPOMDP
+from decbench.model.objective import Objective
 from decbench.policy.policy import Policy
 from tests.dense import random_model
 
@@ -40,6 +44,15 @@ def solver(solver_class, model, policy, representation=None, **settings):
     made = solver_class(model, policy, Settings(tol=0, **settings))
     made.setup()
     return made
+
+
+def both_ways(model, policy, gamma, horizon=None):
+    """The J that the evaluator finds if it first writes the chain out, and if it begins with sweeps."""
+    values = []
+    for begins_with_sweeps in (False, True):
+        with mock.patch.object(Evaluator, "_begins_with_sweeps", return_value=begins_with_sweeps):
+            values.append(Evaluator(Objective(model, gamma, horizon)).value(policy))
+    return values
 
 
 def last_e_step(made):

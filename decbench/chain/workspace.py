@@ -5,38 +5,41 @@ from typing import Literal
 import numba
 import numpy as np
 
-from decbench.chain import layout
-from decbench.chain.block_sparse import BlockSparse
-from decbench.chain.column_layout import column_transition_places, columns_suit, make_column_major, table_bytes
-from decbench.chain.column_major import ColumnMajor
-from decbench.chain.convergence import Accelerator
-from decbench.chain.factors import Factors
-from decbench.chain.gmres import Krylov
-from decbench.chain.operators import ChainArrays, PolicyArrays, build_once
+from decbench.chain import block_sparse, column_major, matrix_free
+from decbench.chain.operators import ChainArrays, Matrix, PolicyArrays, build_once
 from decbench.chain.packing import Packing
-from decbench.chain.structure import offsets, once_per_model, scaled_reward, structure_of
+from decbench.chain.structure import offsets, once_per_model, read_only
 from decbench.compiled.machine import buffer
 from decbench.model.decpomdp import DecPOMDP
 from decbench.util import limits
 
-Representation = Literal["blocks", "factors", "columns"]
+Representation = Literal["block-sparse", "column-major", "matrix-free"]
 
-# Past this many state-node pairs, blocks no longer fit a cache.
-_MOST_BLOCK_SPARSE_SIZE = 20_000
-
-_KRYLOV_DEPTHS = (4, 30)
-_KRYLOV_BYTES = 32 * 2**20
-# On a chain too large for the cache, the Krylov spaces are short and gain little, so GMRES starts later.
-# Their pages take no memory until then.
-_PATIENCE, _PATIENCE_IF_SHORT = 6.0, 60.0
-# Arrays the size of F: the chain's own, and an accelerator's with its two Krylov spaces at their shortest.
-_CHAIN_VECTORS, ACCELERATOR_VECTORS = 6, 4 + 2 * (_KRYLOV_DEPTHS[0] + 1)
-
-_shared_scaled_reward = once_per_model(scaled_reward)
+# Past either size, blocks do not fit a cache, and P is never formed unless an algorithm needs it.
+_MAX_BLOCK_PAIRS = 20_000
+_MAX_BLOCK_BYTES = 48 * 2**20
+_CHAIN_VECTORS = 6  # the arrays of the size of F in `ChainArrays`
 
 
 class Workspace:
-    """Holds the chain in the given representation, or else the fastest. Its rewards are r̄, unless given."""
+    """Allocates and holds a chain's `arrays`.
+
+    Parameters
+    ----------
+    model : DecPOMDP
+    packing : Packing
+    gamma : float
+    representation : str, optional
+        The default is the fastest for these sizes.
+    threads : int, default 1
+    reward : ndarray, optional
+        The rewards [x, a]. The default is the paper's r̄, which is scaled to [0, 1].
+
+    Raises
+    ------
+    LimitError
+        If the arrays would pass the memory limit.
+    """
 
     def __init__(
         self,
@@ -53,41 +56,44 @@ class Workspace:
         threads = min(threads, numba.config.NUMBA_NUM_THREADS)
         check_memory(workspace_bytes(model, packing, representation, threads), model, packing)
         policy, matrix = _lay_out(model, packing, representation or _fastest(model, packing, threads), threads)
-        p0, r, F, V, F_step, V_step = (buffer(model.states * packing.width) for _ in range(6))
-        reward = _shared_scaled_reward(model) if reward is None else np.array(reward, order="C")
-        start, stop = model.start.copy(), np.zeros(1, np.uint8)
+        size = model.states * packing.width
         self.arrays = ChainArrays(
-            matrix, policy, gamma, packing.width, start, reward, p0, r, F, V, F_step, V_step, stop
+            matrix=matrix,
+            policy=policy,
+            gamma=gamma,
+            width=packing.width,
+            start=read_only(model.start),
+            reward=read_only(_scaled_reward(model) if reward is None else reward),
+            p0=buffer(size),
+            r=buffer(size),
+            F=buffer(size),
+            V=buffer(size),
+            F_step=buffer(size),
+            V_step=buffer(size),
+            stop=np.zeros(1, np.uint8),
         )
 
     def build(self, theta: np.ndarray) -> None:
+        """Compute p0, r and P for this policy."""
         self.arrays.policy.theta[:] = theta
         build_once(self.arrays)
 
     def put(self, frequency: np.ndarray, value: np.ndarray) -> None:
         """Set F and V from arrays without padding."""
-        shape = (self.model.states, self.packing.joint_nodes)
+        states = self.model.states
+        joint_nodes = self.packing.joint_nodes
         for source, target in ((frequency, self.arrays.F), (value, self.arrays.V)):
-            padded = target.reshape(shape[0], -1)
-            padded[:, : shape[1]], padded[:, shape[1] :] = np.reshape(source, shape), 0
+            padded = target.reshape(states, -1)
+            padded[:, :joint_nodes] = np.reshape(source, (states, joint_nodes))
+            padded[:, joint_nodes:] = 0
 
     def unpadded(self, vector: np.ndarray) -> np.ndarray:
+        """Return a copy of an array like F, in the shape (states, joint nodes)."""
         return vector.reshape(self.model.states, -1)[:, : self.packing.joint_nodes].copy()
 
     def vectors(self, count: int) -> np.ndarray:
-        """More arrays like F."""
+        """Return more arrays like F, as the rows of one. They take no memory until they are written."""
         return buffer(count * len(self.arrays.F)).reshape(count, -1)
-
-    def accelerator(self) -> Accelerator:
-        """The extra arrays that `converge` needs."""
-        depth = int(np.clip(_KRYLOV_BYTES // (16 * len(self.arrays.F)), *_KRYLOV_DEPTHS))
-
-        def space(centred: bool) -> Krylov:
-            hessenberg, rotations, residual = np.zeros((depth, depth + 1)), np.zeros((depth, 2)), np.zeros(depth + 1)
-            return Krylov(self.vectors(depth + 1), hessenberg, rotations, residual, centred)
-
-        patience = _PATIENCE if depth == _KRYLOV_DEPTHS[1] else _PATIENCE_IF_SHORT
-        return Accelerator(space(False), space(True), self.vectors(2), self.vectors(2), patience)
 
 
 def workspace_bytes(
@@ -96,59 +102,72 @@ def workspace_bytes(
     representation: Representation | None = None,
     threads: int = 1,
     *,
-    beside: int | None = None,
+    more_vectors: int = 0,
+    is_first: bool = True,
 ) -> float:
-    """The memory of a workspace with an accelerator, or of a second one that has `beside` more vectors instead."""
-    vectors = _CHAIN_VECTORS + (ACCELERATOR_VECTORS if beside is None else beside)
-    joint = (2 + 2 * model.agents) * model.joint_actions
-    common = 8 * (packing.width * (vectors * model.states + joint) + 4 * packing.size)
-    if common > 1e30:  # beyond any machine, and the rest might be beyond a float
+    """Estimate the memory of a workspace with `more_vectors` arrays like F. Only a model's first has to make tables."""
+    vector_rows = (_CHAIN_VECTORS + more_vectors) * model.states
+    joint_rows = (2 + 2 * model.agents) * model.joint_actions
+    common = 8 * (packing.width * (vector_rows + joint_rows) + 4 * packing.size)
+    if common > 1e30:  # This is beyond any machine, and the rest might be beyond a float.
         return common
     representation = representation or _fastest(model, packing, threads)
-    if representation == "columns":
-        return common + 16 * threads * model.states * packing.width + table_bytes(model) * (beside is None)
-    if representation == "blocks":
-        return common + layout.block_cost(structure_of(model), packing).bytes
-    return common + layout.factor_cost(structure_of(model), packing, threads).bytes
+    if representation == "block-sparse":
+        return common + block_sparse.cost(model, packing).bytes
+    if representation == "matrix-free":
+        return common + matrix_free.cost(model, packing, threads).bytes
+    interleaved = 16 * threads * model.states * packing.width
+    tables = column_major.table_bytes(model) if is_first else 0
+    return common + interleaved + tables
 
 
 def check_memory(needed: float, model: DecPOMDP, packing: Packing, advice: str = "Or use fewer nodes.") -> None:
+    """Raise a LimitError if these bytes pass the memory limit."""
     nodes = ",".join(map(str, packing.nodes))
     limits.MEMORY.check(needed, f"{model.name} with {nodes} nodes needs about", advice)
 
 
+@once_per_model
+def _scaled_reward(model: DecPOMDP) -> np.ndarray:
+    """r̄[x, a] of equation (4). Equal rewards make it 0/0. Every policy is then optimal, and r̄ = 0 leaves it alone."""
+    return np.ascontiguousarray((model.R - model.R.min()) / (np.ptp(model.R) or 1))
+
+
 def _fastest(model: DecPOMDP, packing: Packing, threads: int) -> Representation:
-    if model.states * packing.width > _MOST_BLOCK_SPARSE_SIZE:
-        return "columns" if columns_suit(model, packing) else "factors"
-    return "blocks" if layout.blocks_are_faster(structure_of(model), packing, threads) else "factors"
+    if model.states * packing.width > _MAX_BLOCK_PAIRS:
+        return "column-major" if column_major.suits(model, packing) else "matrix-free"
+    blocks = block_sparse.cost(model, packing)
+    if blocks.bytes <= _MAX_BLOCK_BYTES and blocks.cycles <= matrix_free.cost(model, packing, threads).cycles:
+        return "block-sparse"
+    return "matrix-free"
 
 
 def _lay_out(
     model: DecPOMDP, packing: Packing, representation: Representation, threads: int
-) -> tuple[PolicyArrays, BlockSparse | Factors | ColumnMajor]:
-    parts = [packing.action_places().reshape(model.agents, -1), packing.initial_places()]
-    if representation == "blocks":
-        parts.insert(0, layout.block_transition_places(structure_of(model), packing))
-    if representation == "columns":
-        parts.insert(0, column_transition_places(model, packing))
-    places, width = np.hstack(parts), packing.width
-    nu_first = places.shape[1] - width
-    pi_first = nu_first - model.joint_actions * width
-    policy = PolicyArrays(
+) -> tuple[PolicyArrays, Matrix]:
+    if representation == "matrix-free":
+        policy = _policy_arrays(packing, lambda_places=np.zeros((model.agents, 0), np.int64))
+        return policy, matrix_free.lay_out(model, packing, policy.theta, policy.joint, threads)
+    layout = block_sparse if representation == "block-sparse" else column_major
+    policy = _policy_arrays(packing, layout.lambda_places(model, packing))
+    lam = policy.joint[: policy.pi_first]
+    d_lam = policy.d_joint[: policy.pi_first]
+    if representation == "block-sparse":
+        return policy, block_sparse.lay_out(model, packing, lam, d_lam)
+    return policy, column_major.lay_out(model, packing, lam, d_lam, threads)
+
+
+def _policy_arrays(packing: Packing, lambda_places: np.ndarray) -> PolicyArrays:
+    action_places = packing.action_places().reshape(len(packing.nodes), -1)
+    places = np.hstack([lambda_places, action_places, packing.initial_places()])
+    joint_size = places.shape[1]
+    return PolicyArrays(
         theta=buffer(packing.size),
         row_first=offsets(packing.row_first()),
         counts=buffer(packing.size),
         places=offsets(places).reshape(places.shape),
-        joint=buffer(places.shape[1]),
-        d_joint=buffer(places.shape[1]),
-        pi_first=pi_first,
-        nu_first=nu_first,
-    )
-    lam, d_lam, pi = policy.joint[:pi_first], policy.d_joint[:pi_first], policy.joint[pi_first:]
-    if representation == "blocks":
-        return policy, layout.make_block_sparse(structure_of(model), packing, lam, d_lam)
-    if representation == "factors":
-        return policy, layout.make_factors(structure_of(model), packing, policy.theta, pi, threads)
-    return policy, make_column_major(
-        model, packing, lam, d_lam, layout.useful_threads(3 * model.T.nnz * width, threads)
+        joint=buffer(joint_size),
+        d_joint=buffer(joint_size),
+        pi_first=lambda_places.shape[1],
+        nu_first=joint_size - packing.width,
     )

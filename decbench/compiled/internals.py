@@ -1,7 +1,6 @@
 """The uses of Numba's private names. Each is checked first, and there is a slower way without it."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -11,33 +10,36 @@ from llvmlite import binding
 from decbench.compiled.cache import KernelFiles, note_not_kept
 
 # A mistake in linking or loading would crash, not raise, so those short cuts are taken only where they were tested.
-_TESTED_UP_TO = (0, 68)
+_LAST_TESTED_VERSION = (0, 68)
 
 
 def private_options(**options: Any) -> dict[str, Any]:
-    """Those of the options of `numba.njit` that this Numba has."""
-    with suppress(ImportError):
+    """Return those of the options of `numba.njit` that this Numba has."""
+    try:
         from numba.core.cpu import CPUTargetOptions
-
-        return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
-    return {}
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
 def use_own_files(kernel: Any) -> bool:
-    """Let a kernel with Numba's cache keep its code in `KernelFiles`. Returns whether that was possible."""
+    """Let a kernel with Numba's cache keep its code in `KernelFiles`, and return whether that was possible."""
     try:
         from numba.core.serialize import dumps
 
-        own = kernel._cache
-        load, save, files = own.load_overload, own.save_overload, own._cache_file
+        numba_cache = kernel._cache
+        load = numba_cache.load_overload
+        save = numba_cache.save_overload
+        files = numba_cache._cache_file
     except (ImportError, AttributeError):
         return False
-    if not all(hasattr(files, name) for name in ("load", "save")):
+    if not (hasattr(files, "load") and hasattr(files, "save")):
         return False
-    if _is_tested_version() and hasattr(own, "_load_overload"):
-        load = partial(_load_without_the_compiler, own._load_overload)
-    own._cache_file = KernelFiles(kernel, kernel.stats.cache_path, dumps)
-    own.load_overload, own.save_overload = _harmless(load), _harmless(save)
+    if _is_tested_version() and hasattr(numba_cache, "_load_overload"):
+        load = partial(_load_without_the_compiler, numba_cache._load_overload)
+    numba_cache._cache_file = KernelFiles(kernel, kernel.stats.cache_path, dumps)
+    numba_cache.load_overload = _noting_failure(load)
+    numba_cache.save_overload = _noting_failure(save)
     return True
 
 
@@ -55,18 +57,21 @@ def _register_runtime() -> None:
         binding.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
 
 
-def _harmless(access: Callable[..., Any]) -> Callable[..., Any]:
+def _noting_failure(access: Callable[..., Any]) -> Callable[..., Any]:
+    """A run does not need its cache, so a failure to read or write it becomes a note."""
+
     def attempt(*arguments: Any) -> Any:
         try:
             return access(*arguments)
         except Exception as error:
-            return note_not_kept(getattr(error, "strerror", None) or repr(error))
+            note_not_kept(getattr(error, "strerror", None) or repr(error))
+            return None
 
     return attempt
 
 
 def pipeline_options() -> dict[str, Any]:
-    """The option of `numba.njit` that selects the pipeline of `pipeline.py`, wherever that works."""
+    """Return the option of `numba.njit` that selects the pipeline of `pipeline.py`, wherever that works."""
     if not _is_tested_version():
         return {}
     try:
@@ -75,16 +80,22 @@ def pipeline_options() -> dict[str, Any]:
         from decbench.compiled.pipeline import LeanCompiler
     except (ImportError, AttributeError):
         return {}
-    return {"pipeline_class": lambda *arguments: (LeanCompiler if works(LeanCompiler) else Compiler)(*arguments)}
+
+    def make_compiler(*arguments: Any) -> Any:
+        pipeline = LeanCompiler if works(LeanCompiler) else Compiler
+        return pipeline(*arguments)
+
+    return {"pipeline_class": make_compiler}
 
 
 @cache
 def works(pipeline: type) -> bool:
-    """Whether a small function that is compiled with this pipeline gives the right result."""
+    """Return whether a small function that is compiled with this pipeline gives the right result."""
     try:
-        compiler = partial(numba.njit, pipeline_class=pipeline, **private_options(no_cfunc_wrapper=True))
-        product = compiler(**private_options(no_cpython_wrapper=True))(lambda sample: sample.left * sample.right)
-        return bool(compiler(lambda sample: product(sample))(_Sample(4, 10.5)) == 42)
+        njit = partial(numba.njit, pipeline_class=pipeline, **private_options(no_cfunc_wrapper=True))
+        callee = njit(lambda sample: sample.left * sample.right, **private_options(no_cpython_wrapper=True))
+        caller = njit(lambda sample: callee(sample))
+        return bool(caller(_Sample(4, 10.5)) == 42)
     except Exception:
         return False
 
@@ -95,4 +106,4 @@ class _Sample(NamedTuple):
 
 
 def _is_tested_version() -> bool:
-    return tuple(numba.version_info.short) <= _TESTED_UP_TO
+    return tuple(numba.version_info.short) <= _LAST_TESTED_VERSION

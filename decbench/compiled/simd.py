@@ -2,6 +2,8 @@
 
 Numba's own vectoriser does poorly on loops of two to four steps, and those are the loops over controller nodes.
 A vector of 16 is a 4 x 4 block, row by row. Loads and stores take a flat offset and check no bounds.
+
+The file defines the operations on vectors, and then loops over whole arrays whose length is a multiple of four.
 """
 
 import operator
@@ -12,12 +14,17 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy import ndarray
+
+from decbench.compiled.jit import inline
 
 Operation = Callable[..., Any]
 _FLAGS = ("contract", "nsz")
 
 
 class VectorType(types.Type):
+    """Numba's type of a vector."""
+
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         super().__init__(name=f"Vector{lanes}")
@@ -35,8 +42,12 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: 
     return builder.bitcast(builder.gep(data, [offset]), ir.VectorType(ir.DoubleType(), lanes).as_pointer())
 
 
+def _mask(lanes: Sequence[int]) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
+
+
 def _pick(builder: Any, vector: Any, lanes: Sequence[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes)))
+    return builder.shuffle_vector(vector, vector, _mask(lanes))
 
 
 def _spread(builder: Any, number: Any, lanes: int) -> Any:
@@ -71,11 +82,10 @@ def prefetch(typer: Any, array: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = builder.bitcast(_address(context, builder, signature, arguments, 1), cgutils.voidptr_t)
-        read, keep, data = (cgutils.int32_t(code) for code in (0, 2, 1))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, read, keep, data]
-        )
+        # The three codes stand for a read, the second-level cache, and data in contrast to instructions.
+        operands = [address, cgutils.int32_t(0), cgutils.int32_t(2), cgutils.int32_t(1)]
+        kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), operands)
 
     return types.none(array, offset), generate
 
@@ -83,16 +93,21 @@ def prefetch(typer: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def join(typer: Any, left: Any, right: Any) -> Any:
     """One vector after the other."""
-    lanes = ir.Constant(ir.VectorType(ir.IntType(32), 2 * left.lanes), list(range(2 * left.lanes)))
-    return VectorType(2 * left.lanes)(left, right), lambda _, builder, __, values: builder.shuffle_vector(
-        *values, lanes
-    )
+    lanes = 2 * left.lanes
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.shuffle_vector(arguments[0], arguments[1], _mask(range(lanes)))
+
+    return VectorType(lanes)(left, right), generate
 
 
 def _fill(lanes: int) -> Operation:
     @intrinsic
     def fill(typer: Any, number: Any) -> Any:
-        return VectorType(lanes)(types.float64), lambda _, builder, __, values: _spread(builder, values[0], lanes)
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return _spread(builder, arguments[0], lanes)
+
+        return VectorType(lanes)(types.float64), generate
 
     return fill
 
@@ -101,8 +116,11 @@ def _write(adding: bool) -> Operation:
     @intrinsic
     def write(typer: Any, array: Any, offset: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            address, value = _address(context, builder, signature, arguments, vector.lanes), arguments[2]
-            builder.store(_add(builder, builder.load(address, align=8), value) if adding else value, address, align=8)
+            address = _address(context, builder, signature, arguments, vector.lanes)
+            value = arguments[2]
+            if adding:
+                value = _add(builder, builder.load(address, align=8), value)
+            builder.store(value, address, align=8)
 
         return types.none(array, offset, vector), generate
 
@@ -112,7 +130,10 @@ def _write(adding: bool) -> Operation:
 def _shuffle(lanes: Sequence[int]) -> Operation:
     @intrinsic
     def shuffle(typer: Any, vector: Any) -> Any:
-        return VectorType(len(lanes))(vector), lambda _, builder, __, values: _pick(builder, values[0], lanes)
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return _pick(builder, arguments[0], lanes)
+
+        return VectorType(len(lanes))(vector), generate
 
     return shuffle
 
@@ -124,13 +145,15 @@ def _fold(combine: Operation, lanes: int, neighbours: bool = False) -> Operation
     def fold(typer: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             value = arguments[0]
-            while (count := value.type.count) > lanes:
-                every = range(count)
-                parts = (every[::2], every[1::2]) if neighbours else (every[: count // 2], every[count // 2 :])
-                value = combine(builder, *(_pick(builder, value, part) for part in parts))
+            while value.type.count > lanes:
+                count = value.type.count
+                left = range(0, count, 2) if neighbours else range(count // 2)
+                right = range(1, count, 2) if neighbours else range(count // 2, count)
+                value = combine(builder, _pick(builder, value, left), _pick(builder, value, right))
             return value if lanes > 1 else builder.extract_element(value, ir.IntType(32)(0))
 
-        return (VectorType(lanes) if lanes > 1 else types.float64)(vector), generate
+        result = VectorType(lanes) if lanes > 1 else types.float64
+        return result(vector), generate
 
     return fold
 
@@ -138,7 +161,10 @@ def _fold(combine: Operation, lanes: int, neighbours: bool = False) -> Operation
 def _lanewise(combine: Operation) -> Operation:
     @intrinsic
     def lanewise(typer: Any, left: Any, right: Any) -> Any:
-        return left(left, right), lambda _, builder, __, values: combine(builder, *values)
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return combine(builder, *arguments)
+
+        return left(left, right), generate
 
     return lanewise
 
@@ -168,7 +194,7 @@ def _define_operator(symbol: Operation, combine: Operation) -> None:
 
     @type_callable(symbol)
     def result_type(context: Any) -> Any:
-        return lambda a, b: b if isinstance(b, VectorType) and a in (b, types.float64) else None
+        return lambda left, right: right if isinstance(right, VectorType) and left in (right, types.float64) else None
 
     @lower_builtin(symbol, VectorType, VectorType)
     def of_vectors(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -184,17 +210,88 @@ _define_operator(operator.iadd, _add)
 _define_operator(operator.sub, _subtract)
 _define_operator(operator.mul, _multiply)
 
-load4, load8, load16 = _load(4), _load(8), _load(16)
-fill4, fill8, fill16 = _fill(4), _fill(8), _fill(16)
-store, add_to = _write(adding=False), _write(adding=True)
-larger, smaller = _lanewise(_larger), _lanewise(_smaller)
-total, largest, smallest = _fold(_add, 1), _fold(_larger, 1), _fold(_smaller, 1)
+load4 = _load(4)
+load8 = _load(8)
+load16 = _load(16)
+fill4 = _fill(4)
+fill8 = _fill(8)
+fill16 = _fill(16)
+store = _write(adding=False)
+add_to = _write(adding=True)
 
-# Between vectors of 4 and blocks.
+# Lane by lane.
+larger = _lanewise(_larger)
+smaller = _lanewise(_smaller)
+# From a vector to a number.
+total = _fold(_add, 1)
+largest = _fold(_larger, 1)
+smallest = _fold(_smaller, 1)
+# From a vector of 4 to a block.
 as_columns = _shuffle([row for row in range(4) for _ in range(4)])
 as_rows = _shuffle([column for _ in range(4) for column in range(4)])
-row_sums, column_sums = _fold(_add, 4, neighbours=True), _fold(_add, 4)
-# A block with one of its columns copied to all four.
-column0, column1, column2, column3 = (_shuffle([4 * row + k for row in range(4) for _ in range(4)]) for k in range(4))
-transpose = _shuffle([4 * column + row for row in range(4) for column in range(4)])
+# From a block to a vector of 4.
+row_sums = _fold(_add, 4, neighbours=True)
+column_sums = _fold(_add, 4)
 row0, row1, row2, row3 = (_shuffle(range(4 * row, 4 * row + 4)) for row in range(4))
+# From a block to a block. `column0` copies the first column to all four.
+transpose = _shuffle([4 * column + row for row in range(4) for column in range(4)])
+column0, column1, column2, column3 = (_shuffle([4 * row + k for row in range(4) for _ in range(4)]) for k in range(4))
+
+
+@inline
+def absolute(vector: Any) -> Any:
+    """The absolute value of each lane."""
+    return larger(vector, -1.0 * vector)
+
+
+@inline
+def block_product(left: Any, blocks: ndarray, at: int) -> Any:
+    """The matrix product of the block `left` with the block at this offset."""
+    half = column0(left) * as_rows(load4(blocks, at)) + column1(left) * as_rows(load4(blocks, at + 4))
+    return half + column2(left) * as_rows(load4(blocks, at + 8)) + column3(left) * as_rows(load4(blocks, at + 12))
+
+
+@inline
+def clear(target: ndarray) -> None:
+    """target = 0"""
+    for i in range(0, len(target), 4):
+        store(target, i, fill4(0.0))
+
+
+@inline
+def copy(source: ndarray, target: ndarray) -> None:
+    """target = source"""
+    for i in range(0, len(source), 4):
+        store(target, i, load4(source, i))
+
+
+@inline
+def add_multiple(factor: float, source: ndarray, target: ndarray) -> None:
+    """target += factor · source"""
+    for i in range(0, len(source), 4):
+        add_to(target, i, factor * load4(source, i))
+
+
+@inline
+def rescale(target: ndarray, factor: float, shift: float) -> None:
+    """target = shift + factor · target"""
+    for i in range(0, len(target), 4):
+        store(target, i, shift + factor * load4(target, i))
+
+
+@inline
+def sum_of(source: ndarray) -> float:
+    """The sum of all entries."""
+    sums = fill4(0.0)
+    for i in range(0, len(source), 4):
+        sums += load4(source, i)
+    return total(sums)
+
+
+@inline
+def dot(left: ndarray, right: ndarray) -> float:
+    """The inner product."""
+    sums = fill4(0.0)
+    for i in range(0, len(left), 4):
+        sums += load4(left, i) * load4(right, i)
+    return total(sums)

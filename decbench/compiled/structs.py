@@ -30,9 +30,10 @@ from numba.extending import (
     unbox,
 )
 
-from decbench.compiled.fingerprint import fingerprint, source_hash
+from decbench.compiled.cache import fingerprint, source_hash
 
-_WORD, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
+_WORD = ir.IntType(64)
+_BYTE_POINTER = ir.IntType(8).as_pointer()
 
 
 class Struct:
@@ -43,25 +44,25 @@ class Struct:
     """
 
     def __init__(self, **values: Any) -> None:
-        annotations = inspect.get_annotations(type(self))
-        values = {
-            name: kind(values.get(name, 0)) if kind in (int, float) else values[name]
-            for name, kind in annotations.items()
-        }
-        layout, numba_type = _layout(tuple((name, _field_type(value)) for name, value in values.items()))
+        fields = {}
+        for name, kind in inspect.get_annotations(type(self)).items():
+            fields[name] = kind(values.get(name, 0)) if kind in (int, float) else values[name]
+        layout, numba_type = _layout(tuple((name, _field_type(value)) for name, value in fields.items()))
         memory = np.zeros((), layout)
         vars(self).update(_memory=memory, _address=memory.ctypes.data, _numba_type_=numba_type)
-        for name, value in values.items():
+        for name, value in fields.items():
             setattr(self, name, value)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, np.ndarray):
             assert value.flags.c_contiguous
             self._memory[name] = value.ctypes.data, len(value), value.shape[-1]
-        else:
-            self._memory[name] = value._address if isinstance(value, Struct) else value
-        if isinstance(value, np.ndarray | Struct):
             vars(self)[name] = value
+        elif isinstance(value, Struct):
+            self._memory[name] = value._address
+            vars(self)[name] = value
+        else:
+            self._memory[name] = value
 
     def __getattr__(self, name: str) -> Any:
         if name not in self._memory.dtype.names:
@@ -70,15 +71,21 @@ class Struct:
 
 
 class _Reference(types.Type):
+    """A pointer to a struct, or to an item of a structured array. A field is a type and an offset in bytes."""
+
     def __init__(self, fields: dict[str, tuple[types.Type, int]], size: int) -> None:
-        self.fields, self.size = fields, size
+        self.fields = fields
+        self.size = size
         # The name identifies the compiled code in the cache, so it stands for the layout and for this file.
         super().__init__(f"Reference{fingerprint(str(fields), size, source_hash(__file__))}")
 
 
 class _Span(types.Type):
+    """A pointer to items, with their number of rows and of columns."""
+
     def __init__(self, item: types.Type, ndim: int) -> None:
-        self.item, self.ndim = item, ndim
+        self.item = item
+        self.ndim = ndim
         super().__init__(f"Span{ndim}({item})")
 
     @property
@@ -91,19 +98,27 @@ class _Span(types.Type):
 def _item_type(dtype: np.dtype) -> types.Type:
     if dtype.fields is None:
         return from_dtype(dtype)
-    return _Reference({name: (from_dtype(field[0]), field[1]) for name, field in dtype.fields.items()}, dtype.itemsize)
+    fields = {name: (from_dtype(field[0]), field[1]) for name, field in dtype.fields.items()}
+    return _Reference(fields, dtype.itemsize)
 
 
 def _field_type(value: Any) -> types.Type:
     if isinstance(value, np.ndarray):
         return _Span(_item_type(value.dtype), value.ndim)
-    return value._numba_type_ if isinstance(value, Struct) else types.float64 if type(value) is float else types.int64
+    if isinstance(value, Struct):
+        return value._numba_type_
+    return types.float64 if type(value) is float else types.int64
+
+
+def _field_format(kind: types.Type) -> str:
+    if isinstance(kind, _Span):
+        return "3i8"
+    return "f8" if kind == types.float64 else "i8"
 
 
 @cache
 def _layout(fields: tuple[tuple[str, types.Type], ...]) -> tuple[np.dtype, _Reference]:
-    formats = ["3i8" if isinstance(kind, _Span) else "f8" if kind == types.float64 else "i8" for _, kind in fields]
-    layout: Any = np.dtype({"names": [name for name, _ in fields], "formats": formats})
+    layout: Any = np.dtype([(name, _field_format(kind)) for name, kind in fields])
     return layout, _Reference({name: (kind, layout.fields[name][1]) for name, kind in fields}, layout.itemsize)
 
 
@@ -114,7 +129,7 @@ def _widened(kind: types.Type) -> types.Type:
 @register_model(_Reference)
 class _ReferenceModel(models.PrimitiveModel):
     def __init__(self, manager: Any, reference: _Reference) -> None:
-        super().__init__(manager, reference, _BYTES)
+        super().__init__(manager, reference, _BYTE_POINTER)
 
 
 @register_model(_Span)
@@ -142,7 +157,8 @@ class _FieldTypes(AttributeTemplate):
 
 def _field(context: Any, builder: Any, reference: _Reference, pointer: Any, name: str) -> tuple[types.Type, Any]:
     kind, offset = reference.fields[name]
-    return kind, builder.bitcast(builder.gep(pointer, [_WORD(offset)]), context.get_value_type(kind).as_pointer())
+    address = builder.gep(pointer, [_WORD(offset)])
+    return kind, builder.bitcast(address, context.get_value_type(kind).as_pointer())
 
 
 @lower_getattr_generic(_Reference)
@@ -193,14 +209,20 @@ def _advanced(builder: Any, kind: _Span, span: Any, items: Any) -> Any:
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """The address of an item, or of a row's first item."""
-    (kind, index_type), (span, index) = signature.args[:2], arguments[:2]
+    kind, index_type = signature.args[:2]
+    span, index = arguments[:2]
     is_pair = isinstance(index_type, types.BaseTuple)
     given = zip(cgutils.unpack_tuple(builder, index), index_type, strict=True) if is_pair else [(index, index_type)]
     indices = [context.cast(builder, value, value_type, types.int64) for value, value_type in given]
-    for axis, value in enumerate(indices if context.enable_boundscheck else []):
-        cgutils.do_boundscheck(context, builder, value, builder.extract_value(span, 1 + axis))
-    items = builder.mul(indices[0], builder.extract_value(span, 2)) if kind.ndim == 2 else indices[0]
-    return _advanced(builder, kind, span, builder.add(items, indices[1]) if is_pair else items)
+    if context.enable_boundscheck:
+        for axis, value in enumerate(indices):
+            cgutils.do_boundscheck(context, builder, value, builder.extract_value(span, 1 + axis))
+    items = indices[0]
+    if kind.ndim == 2:
+        items = builder.mul(items, builder.extract_value(span, 2))
+    if is_pair:
+        items = builder.add(items, indices[1])
+    return _advanced(builder, kind, span, items)
 
 
 def _view(builder: Any, span: Any, data: Any, length: Any) -> Any:
@@ -210,17 +232,20 @@ def _view(builder: Any, span: Any, data: Any, length: Any) -> Any:
 @lower_builtin(operator.getitem, _Span, types.Integer)
 @lower_builtin(operator.getitem, _Span, types.BaseTuple)
 def _get_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    address, item = _address(context, builder, signature, arguments), signature.args[0].item
+    address = _address(context, builder, signature, arguments)
+    item = signature.args[0].item
     if isinstance(signature.return_type, _Span):
         return _view(builder, arguments[0], address, builder.extract_value(arguments[0], 2))
-    return (
-        address if isinstance(item, _Reference) else context.cast(builder, builder.load(address), item, _widened(item))
-    )
+    if isinstance(item, _Reference):
+        return address
+    return context.cast(builder, builder.load(address), item, _widened(item))
 
 
 @lower_builtin(operator.getitem, _Span, types.SliceType)
 def _get_slice(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    span, (first, last) = arguments[0], (builder.extract_value(arguments[1], k) for k in range(2))
+    span, bounds = arguments
+    first = builder.extract_value(bounds, 0)
+    last = builder.extract_value(bounds, 1)
     length = builder.extract_value(span, 1)
     last = builder.select(builder.icmp_signed("<", last, length), last, length)
     return _view(builder, span, _advanced(builder, signature.args[0], span, first), builder.sub(last, first))

@@ -16,62 +16,76 @@ import numpy as np
 from scipy import sparse
 
 from decbench.chain.linear import discounted_values
+from decbench.chain.packing import digits
+from decbench.evaluation.error_bounds import BoundedValue
 from decbench.model.decpomdp import DecPOMDP
 from decbench.policy.policy import Policy
+from decbench.util.budget import Budget
 from decbench.util.errors import LimitError
-from decbench.util.progress import ProgressCallback
 
 Distribution = list[tuple[int, Decimal]]
 Weights = dict[int, Decimal]
 
-_MOST_OPERATIONS = 10**7  # each takes about a microsecond
+_MAX_OPERATIONS = 10**7  # Each takes about a microsecond.
 _RELATIVE_ERROR = Decimal("1e-9")
 _ABSOLUTE_ERROR = Decimal("1e-330")  # below the smallest double
 _DIGITS = 380  # for rewards up to 1: down to that error, with 50 to spare for 1 / (1 - γ)² and for rounding
 
 
 def high_precision_value(
-    model: DecPOMDP, policy: Policy, gamma: float, horizon: int | None, progress: ProgressCallback
-) -> float:
-    """Return J. Raises a LimitError if the work would take too long."""
-    with localcontext(Context(prec=_DIGITS + max(0, Decimal(np.abs(model.R).max()).adjusted()))):
-        chain = _Chain(model, policy, horizon, progress)
+    model: DecPOMDP, policy: Policy, gamma: float, horizon: int | None, budget: Budget
+) -> BoundedValue:
+    """Return J, whose error is negligible. Raises a LimitError if the work would take too long."""
+    reward_digits = max(0, Decimal(np.abs(model.R).max()).adjusted())
+    with localcontext(Context(prec=_DIGITS + reward_digits)):
+        chain = _DecimalChain(model, policy, horizon, budget)
         J = chain.infinite_value(gamma) if horizon is None else chain.finite_value(Decimal(gamma), horizon)
-    return float(J) or 0.0  # never -0.0
+    return BoundedValue(float(J) or 0.0, error=0.0)  # `or` turns -0.0 into 0.0.
 
 
-class _Chain:
+class _DecimalChain:
     """The policy's Markov chain on the state-node pairs that it reaches within the horizon."""
 
-    def __init__(self, model: DecPOMDP, policy: Policy, horizon: int | None, progress: ProgressCallback) -> None:
-        self._model, self._agents, self._progress, self._operations = model, policy.agents, progress, 0
-        self._index: dict[tuple[int, ...], int] = defaultdict(itertools.count().__next__)
+    def __init__(self, model: DecPOMDP, policy: Policy, horizon: int | None, budget: Budget) -> None:
+        self._model = model
+        self._agents = policy.agents
+        self._budget = budget
+        self._operations = 0
+        self._pairs: list[tuple[int, ...]] = []  # (x, z_1, ..., z_N), in the order in which they are found
+        self._indices: dict[tuple[int, ...], int] = {}
         starts = [_normalised(model.start), *(_normalised(agent.initial) for agent in policy.agents)]
-        self.start = {self._index[pair]: probability for pair, probability in self._product(starts)}
+        self.start = {self._index(pair): probability for pair, probability in self._product(starts)}
         self.reward: list[Decimal] = []
         self.P: list[Weights] = []
-        for _ in itertools.count() if horizon is None else range(horizon):
-            layer = list(itertools.islice(reversed(self._index), len(self._index) - len(self.P)))
-            if not layer:
-                break
-            for state, *nodes in reversed(layer):
+        depth = 0
+        while len(self.P) < len(self._pairs) and depth != horizon:
+            for state, *nodes in self._pairs[len(self.P) :]:
                 self._add_row(state, nodes)
+            depth += 1
+
+    def _index(self, pair: tuple[int, ...]) -> int:
+        if pair not in self._indices:
+            self._indices[pair] = len(self._pairs)
+            self._pairs.append(pair)
+        return self._indices[pair]
 
     def _add_row(self, state: int, nodes: Sequence[int]) -> None:
-        model, reward, row = self._model, Decimal(0), defaultdict[int, Decimal](Decimal)
+        model = self._model
+        reward = Decimal(0)
+        row: Weights = defaultdict(Decimal)
         choices = [_normalised(agent.action[node]) for agent, node in zip(self._agents, nodes, strict=True)]
         for actions, acting in self._product(choices):
-            action = int(np.ravel_multi_index(actions, model.actions))
+            action = _joint_index(actions, model.actions)
             reward += acting * Decimal(model.R[state, action])
             for successor, moving in _sparse_row(model.T, action * model.states + state):
                 for observation, observing in _sparse_row(model.O, action * model.states + successor):
-                    own = np.unravel_index(observation, model.observations)
+                    own = digits(np.array([observation]), model.observations)[:, 0]
                     edges = [
                         _sparse_row(agent.edges, node * count + int(y))
                         for agent, node, count, y in zip(self._agents, nodes, model.observations, own, strict=True)
                     ]
                     for pair, probability in self._product([[(successor, acting * moving * observing)], *edges]):
-                        row[self._index[pair]] += probability
+                        row[self._index(pair)] += probability
         self.reward.append(reward)
         self.P.append(row)
 
@@ -83,26 +97,32 @@ class _Chain:
 
     def _count(self, operations: int) -> None:
         self._operations += operations
-        if self._operations > _MOST_OPERATIONS:
+        if self._operations > _MAX_OPERATIONS:
             raise LimitError("The policy's chain is too large for high-precision arithmetic.")
-        self._progress(None, "evaluating in high precision")
+        self._budget.check(None, "evaluating in high precision")
 
     def finite_value(self, gamma: Decimal, horizon: int) -> Decimal:
         """Push the distribution forward. If it is cheaper, the number of steps per push doubles by squaring P."""
-        squaring = len(self._index) == len(self.P) and len(self.P) ** 3 * horizon.bit_length() < horizon * self._entries
-        J, weights, reward = Decimal(0), self.start, self.reward
+        is_complete = len(self._pairs) == len(self.P)
+        squaring = is_complete and len(self.P) ** 3 * horizon.bit_length() < horizon * self._entries
+        J = Decimal(0)
+        weights = self.start
+        reward = self.reward
         P = [{j: gamma * probability for j, probability in row.items()} for row in self.P]
         while horizon:
             if horizon % 2 or not squaring:
-                J, weights, horizon = J + _dot(weights, reward), self._times(weights, P), horizon - 1
+                J += _dot(weights, reward)
+                weights = self._times(weights, P)
+                horizon -= 1
             else:
                 reward = [first + _dot(row, reward) for first, row in zip(reward, P, strict=True)]
-                P, horizon = [self._times(row, P) for row in P], horizon // 2
+                P = [self._times(row, P) for row in P]
+                horizon //= 2
         return J
 
     def _times(self, weights: Weights, P: list[Weights]) -> Weights:
         self._count(1 + sum(len(P[i]) for i in weights))
-        product = defaultdict[int, Decimal](Decimal)
+        product: Weights = defaultdict(Decimal)
         for i, weight in weights.items():
             for j, probability in P[i].items():
                 product[j] += weight * probability
@@ -110,23 +130,35 @@ class _Chain:
 
     def infinite_value(self, gamma: float) -> Decimal:
         """Iterative refinement: the residual is exact, and each correction is solved for in double precision."""
-        rows, columns, entries = zip(*((i, j, p) for i, row in enumerate(self.P) for j, p in row.items()), strict=True)
-        rounded = sparse.csr_array((np.array(entries, float), (rows, columns)), shape=(len(self.P),) * 2)
-        V, discount = [Decimal(0)] * len(self.P), Decimal(gamma)
+        size = len(self.P)
+        rows = [i for i, row in enumerate(self.P) for _ in row]
+        columns = [j for row in self.P for j in row]
+        probabilities = [float(probability) for row in self.P for probability in row.values()]
+        rounded = sparse.csr_array((probabilities, (rows, columns)), shape=(size, size))
+        discount = Decimal(gamma)
+        V = [Decimal(0)] * size
         while True:
             self._count(self._entries + 1000)
             residual = [r + discount * _dot(row, V) - v for r, row, v in zip(self.reward, self.P, V, strict=True)]
-            J, largest = _dot(self.start, V), max(map(abs, residual))
+            J = _dot(self.start, V)
+            largest = max(map(abs, residual))
             if largest / (1 - discount) <= max(_RELATIVE_ERROR * abs(J), _ABSOLUTE_ERROR):
                 return J
             # Far smaller entries can wait for a later round.
             scaled = np.array([each / largest for each in residual], float).round(15)
-            correction = discounted_values(rounded, scaled, gamma, progress=self._progress)
+            correction = discounted_values(rounded, scaled, gamma, budget=self._budget)
             V = [v + largest * Decimal(change) for v, change in zip(V, correction, strict=True)]
 
     @property
     def _entries(self) -> int:
         return sum(map(len, self.P))
+
+
+def _joint_index(indices: Sequence[int], sizes: Sequence[int]) -> int:
+    joint = 0
+    for index, size in zip(indices, sizes, strict=True):
+        joint = joint * size + index
+    return joint
 
 
 def _dot(weights: Weights, vector: Sequence[Decimal]) -> Decimal:
@@ -136,7 +168,8 @@ def _dot(weights: Weights, vector: Sequence[Decimal]) -> Decimal:
 def _normalised(probabilities: np.ndarray, indices: np.ndarray | None = None) -> Distribution:
     support = np.flatnonzero(probabilities)
     exact = [Decimal(probability) for probability in probabilities[support].tolist()]
-    total, outcomes = sum(exact), support if indices is None else indices[support]
+    total = sum(exact)
+    outcomes = support if indices is None else indices[support]
     return [(outcome, probability / total) for outcome, probability in zip(outcomes.tolist(), exact, strict=True)]
 
 

@@ -24,36 +24,21 @@ from decbench.util.budget import Budget
 ULP = 2.0**-52
 # An iteration has settled once all further sweeps together could lower no entry by more than this fraction.
 _PRECISION = 1e-10
-_SWEEPS_PER_SOLVE, _MOST_SWEEPS = 50, 50_000
+_SWEEPS_PER_SOLVE = 50
+_MAX_SWEEPS = 50_000
+_SWEEPS_PER_TEST = 8
 # The work that stands for the Python around one sweep.
 _OVERHEAD = 40_000
 
 
 def fully_observed_bound(objective: Objective, budget: Budget | None = None) -> float:
-    """Return the optimal value when every agent observes the state, rounded up. No policy has a higher J."""
-    budget = budget or Budget()
-    plain = objective.on_tensors("The fully observed bound").plain()
-    model = plain.problem.tensors()
-    if plain.horizon is None:
-        bounds = (float(at_start(model, Q.max(axis=0))) for Q in discounted_q(model, model.R, plain.gamma))
-    else:
-        bounds = (bound for _, _, bound in finite_q(model, model.R, plain.gamma, plain.horizon))
-    lowest = math.inf
-    for bound in bounds:
-        lowest = min(lowest, bound)
-        budget.check(None, "the fully observed bound")
-    return lowest
-
-
-# OBSOLETE: use `fully_observed_bound`.
-def mdp_bound(model: DecPOMDP, gamma: float) -> float:
-    """The optimal value when every agent observes the state, rounded up.
+    """Return the optimal value when every agent observes the state, rounded up. No policy has a higher J.
 
     Parameters
     ----------
-    model : DecPOMDP
-    gamma : float
-        The discount, below 1.
+    objective : Objective
+        Its problem has to have tensors.
+    budget : Budget, optional
 
     Returns
     -------
@@ -62,23 +47,40 @@ def mdp_bound(model: DecPOMDP, gamma: float) -> float:
     Examples
     --------
     >>> import decbench
-    >>> round(mdp_bound(decbench.load("tiger"), 0.9), 6)
+    >>> round(fully_observed_bound(Objective(decbench.load("tiger"), 0.9)), 6)
     200.0
     """
-    return min(float(at_start(model, Q.max(axis=0))) for Q in discounted_q(model, model.R, gamma))
+    budget = budget or Budget()
+    plain = objective.on_tensors("The fully observed bound").plain()
+    model = plain.problem.tensors()
+    lowest = math.inf
+    if plain.horizon is None:
+        for Q in discounted_q(model, model.R, plain.gamma, budget):
+            lowest = min(lowest, float(at_start(model, Q.max(axis=0))))
+            budget.check(None, "the fully observed bound")
+    else:
+        for steps, (Q, rise, _) in enumerate(finite_q(model, model.R, plain.gamma, plain.horizon), 1):
+            later = later_discounts(plain.gamma, plain.horizon - steps)
+            lowest = min(lowest, float(extrapolated(at_start(model, Q.max(axis=0)), rise, later)))
+            budget.check(steps / plain.horizon, "the fully observed bound")
+    return lowest
 
 
-def discounted_q(model: DecPOMDP, R: np.ndarray, gamma: float) -> Iterator[np.ndarray]:
+def discounted_q(model: DecPOMDP, R: np.ndarray, gamma: float, budget: Budget | None = None) -> Iterator[np.ndarray]:
     """Yield falling bounds on Q for the rewards R[x, a], one per sweep, with a step of policy iteration at times."""
-    R, states, error = np.ascontiguousarray(R.T), np.arange(model.states), rounding_error(model)
+    R = np.ascontiguousarray(R.T)
+    states = np.arange(model.states)
+    error = rounding_error(model)
     best = raised(raised(R, error) + raised(gamma * R.max() / (1 - gamma), error), ULP)
     V = np.zeros(model.states)
-    for sweep in range(1, _MOST_SWEEPS):
+    for sweep in range(1, _MAX_SWEEPS):
         Q, margin = _backup(model, R, gamma, V, error)
         greedy = (Q + 2 * margin).argmax(axis=0)
-        change, margin = Q.max(axis=0) - V, margin[greedy, states]
+        margin = margin[greedy, states]
+        change = Q.max(axis=0) - V
         above = extrapolated(Q, change.max(), gamma / (1 - gamma))
-        yield (best := np.minimum(best, above))
+        best = np.minimum(best, above)
+        yield best
         if has_settled(change, margin, np.abs(V) + abs(above.max(axis=0) @ model.start), 1 / (1 - gamma)):
             return
         # Aiming above the fixed point keeps the rounding noise of a huge entry from showing as a rise.
@@ -86,33 +88,39 @@ def discounted_q(model: DecPOMDP, R: np.ndarray, gamma: float) -> Iterator[np.nd
         if sweep % _SWEEPS_PER_SOLVE:
             V = target
         else:
-            V = V + discounted_values(model.T[greedy * model.states + states], target - V, gamma)
+            V = V + discounted_values(model.T[greedy * model.states + states], target - V, gamma, budget=budget)
 
 
 def finite_q(model: DecPOMDP, R: np.ndarray, gamma: float, horizon: int) -> Iterator[tuple[np.ndarray, float, float]]:
     """Yield the bounds Q with 1, 2, ... steps left, each with its rise and a bound on the value of the whole horizon.
 
-    It ends before the horizon once `extrapolated` gives the remaining steps as well as backups would.
+    That bound is for a first action that is chosen without seeing the state. It ends before the horizon once
+    `extrapolated` gives the remaining steps as well as backups would.
     """
-    R, V, error = np.ascontiguousarray(R.T), np.zeros(model.states), rounding_error(model)
-    for left in range(horizon - 1, -1, -1):
+    R = np.ascontiguousarray(R.T)
+    V = np.zeros(model.states)
+    error = rounding_error(model)
+    for steps_left in range(horizon - 1, -1, -1):
         Q, margin = _backup(model, R, gamma, V, error)
-        before, V = V, Q.max(axis=0)
-        later = float(later_discounts(gamma, left))
-        rise = raised(float((V - before).max()), error * (1 + later))
+        before = V
+        V = Q.max(axis=0)
+        change = V - before
+        later = float(later_discounts(gamma, steps_left))
+        rise = raised(float(change.max()), error * (1 + later))
         bound = float(extrapolated(at_start(model, Q).max(), rise, later))
         yield Q, rise, bound
-        if left % 8 == 7:
+        if (steps_left + 1) % _SWEEPS_PER_TEST == 0:
             noise = margin[Q.argmax(axis=0), np.arange(model.states)] + error * abs(V @ model.start)
-            if has_settled(V - before, noise, abs(bound), later):
+            if has_settled(change, noise, abs(bound), later):
                 return
 
 
 def rounding_error(model: DecPOMDP) -> float:
     """A bound on the error of one backup, relative to the size of its terms. Rows may not quite sum to 1."""
-    successors, seen = (int(np.diff(matrix.indptr).max()) for matrix in (model.T, model.O))
+    successors = int(np.diff(model.T.indptr).max())
+    observations = int(np.diff(model.O.indptr).max())
     defect = sum(float(np.abs(row_sums(matrix) - 1).max()) for matrix in (model.T, model.O))
-    return (successors + min(successors * seen, model.joint_observations) + 3) * ULP + 2 * defect
+    return (successors + min(successors * observations, model.joint_observations) + 3) * ULP + 2 * defect
 
 
 def raised(values: Any, error: float) -> Any:
@@ -148,6 +156,12 @@ def sweep_work(model: DecPOMDP) -> float:
 def _backup(model: DecPOMDP, R: np.ndarray, gamma: float, V: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
     """The backup of V, rounded up, and the margin by which it was raised."""
     future = (model.T @ V).reshape(R.shape)
-    size = np.abs(future) if V.min() >= 0 or V.max() <= 0 else (model.T @ np.abs(V)).reshape(R.shape)
+    has_both_signs = V.min() < 0 < V.max()
+    size = (model.T @ np.abs(V)).reshape(R.shape) if has_both_signs else np.abs(future)
     margin = error * (np.abs(R) + size)
     return R + gamma * future + margin, margin
+
+
+# OBSOLETE: use `fully_observed_bound`.
+def mdp_bound(model: DecPOMDP, gamma: float) -> float:
+    return fully_observed_bound(Objective(model, gamma))

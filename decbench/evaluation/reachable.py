@@ -1,56 +1,62 @@
-"""The exact value of a policy, from the state-node pairs that it can reach.
+"""A policy's Markov chain, written out over the state-node pairs that it can reach, and its value.
 
 Deterministic controllers reach few of all the pairs, so they may have many thousands of nodes each.
-
-Rounding errors are proportional to the value that |r| would give. Where J is far smaller than that, or is tiny, it is
-computed again with the highest accuracy that doubles allow, and if necessary in decimal arithmetic.
 """
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from decbench.chain.linear import HIGHEST, USUAL, Accuracy, discounted_values
 from decbench.chain.packing import digits
+from decbench.chain.structure import read_only
 from decbench.evaluation import explore
-from decbench.evaluation.explore import Pairs, Rows
-from decbench.evaluation.forward import forward
+from decbench.evaluation.error_bounds import UNLIMITED, BoundedValue, RewardRange, steps_that_count, with_error_bound
+from decbench.evaluation.explore import Choice, Controllers, Dynamics, Rows, Search
+from decbench.evaluation.forward import as_rows, label_visits, reward_of_steps
 from decbench.model.decpomdp import DecPOMDP
 from decbench.policy.policy import Policy
 from decbench.util import limits
-from decbench.util.clock import late_import
+from decbench.util.budget import Budget
 from decbench.util.errors import LimitError
-from decbench.util.grouping import distinct_keys
-from decbench.util.progress import ProgressCallback, unwatched
 
-# With the copies and vectors of the linear solve.
+__all__ = ["ChainBuilder", "Deterministic", "ReachableChain", "Rows", "as_rows"]
+
+# These include the copies and vectors of the linear solve.
 _BYTES_PER_PAIR = 200
 _BYTES_PER_ENTRY = 56
-_FIRST_CAPACITY = 2**9, 2**12  # for pairs and for entries of P
-_MOST_KEPT_CAPACITY = 2**20
+_FIRST_PAIR_CAPACITY = 2**9
+_FIRST_ENTRY_CAPACITY = 2**12
+_MAX_KEPT_CAPACITY = 2**20
 # A layered policy's chain is built and used in pieces of about this many entries, unless it has few nodes.
 _ENTRIES_PER_PIECE = 2**18
 _FEW_NODES = 12
-_UNLIMITED = 2**62
-_RELATIVE_ERROR = 5e-7
-_ROUNDING_PER_STEP = 1e-15
-# A bound on the number of dropped flows, times the number of steps in which each could have earned a reward.
-_MOST_DROPPED = 1e16
 
-log = logging.getLogger("decbench")
+# One agent's deterministic controller: its first node, action[z] and successor[z, y].
+Deterministic = tuple[int, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
 class ReachableChain:
-    """A Markov chain with rewards. Row k of `pairs` is (z_1, ..., z_N, x), and P goes from row to column.
+    """A Markov chain with rewards, over pairs of a state and a joint node.
 
-    used[i][z, y] says whether agent i ever observes y in node z. The chain is valid
-    for `steps` steps, or for any number if that is None.
+    Attributes
+    ----------
+    pairs : ndarray
+        Row k is the pair (z_1, ..., z_N, x).
+    start, reward : ndarray
+        The first distribution, and the expected reward of each pair.
+    P : scipy.sparse.csr_array
+        The probabilities from row to column.
+    used : list of ndarray
+        used[i][z, y] says whether agent i ever observes y in node z.
+    steps : int or None
+        The number of steps for which the chain is complete, or None for any number.
     """
 
     pairs: np.ndarray
@@ -60,200 +66,241 @@ class ReachableChain:
     used: list[np.ndarray]
     steps: int | None = None
 
-    def value(self, gamma: float, horizon: int | None = None, progress: ProgressCallback = unwatched) -> float:
-        """The value, to about 1e-10 of the value of |r|. Only `Explorer.value` is safe from cancellation."""
+    def value(self, gamma: float, horizon: int | None = None, budget: Budget | None = None) -> float:
+        """Return the value, to about 1e-10 of the value of |r|. Only the `Evaluator` is safe from cancellation."""
+        budget = budget or Budget()
         if horizon is None:
-            return float(self.start @ discounted_values(self.P, self.reward, gamma, self.start, progress))
-        negligible = negligible_probability(self.reward)
-        return forward(self.P, self.reward, self.start, gamma, horizon, negligible, progress)[0]
+            return float(self.start @ discounted_values(self.P, self.reward, gamma, self.start, budget))
+        negligible = RewardRange.of(self.reward).negligible(USUAL)
+        report = partial(_report_step, budget, horizon, 0)
+        return reward_of_steps(self.P, self.reward, self.start, gamma, horizon, negligible, USUAL, report)[0]
 
-    def node_visits(self, steps: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each agent, arrays (step, node, probability) of the nodes that it can be in, step by step."""
-        mass, visits = self.start, []
-        for _ in range(steps):
-            visits.append(mass)
-            mass = mass @ self.P
-        found = []
-        for agent, used in enumerate(self.used):
-            table = np.array([np.bincount(self.pairs[:, agent], mass, len(used)) for mass in visits])
-            step, node = np.nonzero(table.reshape(steps, len(used)))
-            found.append((step, node, table.reshape(steps, len(used))[step, node]))
+    def node_visits(self, steps: int, budget: Budget | None = None) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Return for each agent the arrays (step, node, probability) of the nodes that it can be in, step by step."""
+        first_label = np.cumsum([0, *map(len, self.used)])
+        labels = np.ascontiguousarray(self.pairs[:, :-1] + first_label[:-1])
+        step, label, probability = label_visits(self.P, self.start, labels, steps, budget or Budget())
+        visits = []
+        for agent in range(len(self.used)):
+            is_own = (first_label[agent] <= label) & (label < first_label[agent + 1])
+            visits.append((step[is_own], label[is_own] - first_label[agent], probability[is_own]))
+        return visits
+
+
+class _Frontier(NamedTuple):
+    """The pairs from which a chain is written out, and their probabilities."""
+
+    pairs: np.ndarray
+    mass: np.ndarray
+
+
+class ChainBuilder:
+    """Writes out the chains of many policies on one model. One that needs over `max_bytes` raises a LimitError."""
+
+    def __init__(self, model: DecPOMDP, budget: Budget, max_bytes: float = math.inf) -> None:
+        self._model = model
+        self._budget = budget
+        self._max_bytes = max_bytes
+        self._pair_capacity = _FIRST_PAIR_CAPACITY
+        self._entry_capacity = _FIRST_ENTRY_CAPACITY
+
+    def chain(self, controllers: Sequence[Deterministic]) -> ReachableChain:
+        """Return the whole chain of deterministic controllers."""
+        starts, actions, successors = zip(*controllers, strict=True)
+        nodes = [len(action) for action in actions]
+        initial = [np.eye(1, count, start)[0] for count, start in zip(nodes, starts, strict=True)]
+        agents = self._controllers(nodes, _certain_rows(actions), _certain_rows(successors))
+        return self._write_out(self._dynamics, agents, self._first_frontier(initial))
+
+    def value(self, policy: Policy, gamma: float, horizon: int | None, accuracy: Accuracy) -> BoundedValue:
+        """Return any policy's J. Its chain is written out only as deep as the horizon or the discount needs."""
+        dynamics = self._dynamics if max(policy.nodes) > 1 else self._unobserved_dynamics
+        J, has_reward = self._value_in_pieces(dynamics, policy, gamma, horizon, accuracy)
+
+        def unsigned_value() -> float:
+            nonlocal has_reward  # A pair's expected reward may be 0 only because its actions' rewards cancel.
+            unsigned = dynamics._replace(reward=read_only(np.abs(dynamics.reward)))
+            value, has_reward = self._value_in_pieces(unsigned, policy, gamma, horizon, accuracy)
+            return value
+
+        found = with_error_bound(J, unsigned_value, self._rewards, gamma, horizon, accuracy)
+        if accuracy is HIGHEST and not has_reward:
+            return BoundedValue(J, 0.0)
         return found
 
-
-def negligible_probability(rewards: np.ndarray, accuracy: Accuracy = USUAL) -> float:
-    """A probability or discount at which even the largest reward is far below the rounding error of the smallest."""
-    sizes = np.abs(rewards[rewards != 0])
-    return max(accuracy.negligible * float(sizes.min(initial=1)) / float(sizes.max(initial=1)), 1e-300)
-
-
-def steps_that_count(gamma: float, negligible: float) -> int:
-    return math.ceil((math.log(negligible) + math.log1p(-gamma)) / math.log(gamma)) if gamma < 1 else _UNLIMITED
-
-
-def note_rounding(error: float) -> None:
-    log.warning(
-        f"J is so small beside the rewards that rounding may change it by {error:.1g}, which is over a millionth of "
-        "it. The problem is too large to evaluate in higher precision."
-    )
-
-
-def as_rows(matrix: sparse.sparray) -> Rows:
-    """A copy in the types that the kernels are compiled for."""
-    return Rows(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data.astype(float))
-
-
-class Explorer:
-    """Builds the chains of many policies on one model. One that needs over `most_bytes` raises a LimitError."""
-
-    def __init__(self, model: DecPOMDP, progress: ProgressCallback = unwatched, most_bytes: float = math.inf) -> None:
-        self._model, self._progress, self._most_bytes = model, progress, most_bytes
-        seen, columns = distinct_keys(model.O.indices)
-        own = np.ascontiguousarray(digits(seen, model.observations).T, np.int64)
-        O = as_rows(model.O)._replace(column=columns.astype(np.int64))
-        self._tensors, self._reward = (as_rows(model.T), O, own), np.array(model.R, dtype=float, order="C")
-        self._negligible = {accuracy: negligible_probability(model.R, accuracy) for accuracy in (USUAL, HIGHEST)}
-        self._lowest, self._highest = float(model.R.min()), float(model.R.max())
-        self._too_large_for_decimals = False
-        self._capacity = _FIRST_CAPACITY
-
-    def chain(self, initial: Sequence[np.ndarray], action: Rows, transition: Rows) -> ReachableChain:
-        """The chain from each agent's ν, and the rows [z] of π and [z, y] of λ, one agent after the other."""
-        return self._explored([len(nu) for nu in initial], action, transition, self._reward, *self._starts(initial))
-
-    def value(self, policy: Policy, gamma: float, horizon: int | None = None) -> float:
-        """The expected discounted return, to 1e-6 relative. A horizon allows γ = 1, and None is the infinite one."""
-        steps = min(horizon or math.inf, 1 / (1 - gamma) if gamma < 1 else math.inf)
-        largest = max(-self._lowest, self._highest)
-        for accuracy in (USUAL, HIGHEST):
-            rounding = accuracy.relative + _ROUNDING_PER_STEP * (steps if horizon else 0)
-            dropped = _MOST_DROPPED * self._negligible[accuracy] * largest
-            J, earns = self._rounded_value(policy, gamma, horizon, self._reward, accuracy)
-            scale = largest * steps if self._lowest < 0 < self._highest else abs(J)
-            if scale > abs(J) and rounding * scale + dropped > _RELATIVE_ERROR * abs(J):
-                scale, earns = self._rounded_value(policy, gamma, horizon, np.abs(self._reward), accuracy)
-            if rounding * scale + dropped <= _RELATIVE_ERROR * abs(J) or (accuracy is HIGHEST and not earns):
-                return J
-        if not self._too_large_for_decimals:
-            try:
-                module = late_import("decbench.evaluation.high_precision")
-                return module.high_precision_value(self._model, policy, gamma, horizon, self._progress)
-            except LimitError:
-                self._too_large_for_decimals = True
-                note_rounding(rounding * scale + dropped)
-        return J
-
-    def _rounded_value(
-        self, policy: Policy, gamma: float, horizon: int | None, reward: np.ndarray, accuracy: Accuracy
+    def _value_in_pieces(
+        self, dynamics: Dynamics, policy: Policy, gamma: float, horizon: int | None, accuracy: Accuracy
     ) -> tuple[float, bool]:
-        """The value of these rewards in double precision, and whether any pair that was reached has a reward."""
-        action = _stacked([sparse.csr_array(agent.action) for agent in policy.agents])
-        arguments = policy.nodes, action, _stacked([agent.edges for agent in policy.agents]), reward
-        pairs, mass = self._starts([agent.initial for agent in policy.agents])
-        negligible = self._negligible[accuracy]
-        deepest = steps_that_count(gamma, negligible)
-        infinite = horizon is None or horizon >= deepest
-        last = min(deepest, horizon or deepest, _UNLIMITED)
-        J, earns, step, steps, layered = 0.0, False, 0, 0, max(policy.nodes) > _FEW_NODES
+        """The value, and whether any pair that was reached has a reward.
 
-        def progress(done: float | None, _: str) -> None:
-            self._progress((step + (done or 0) * steps) / last, "")
+        A layered policy never returns to a pair, so each piece of its chain is dropped once the mass has passed it.
+        """
+        pi = _stacked_rows([sparse.csr_array(agent.action) for agent in policy.agents])
+        agents = self._controllers(policy.nodes, pi, _stacked_rows([agent.edges for agent in policy.agents]))
+        frontier = self._first_frontier([agent.initial for agent in policy.agents])
+        negligible = self._rewards.negligible(accuracy)
+        max_depth = steps_that_count(gamma, negligible)
+        is_infinite = horizon is None or horizon >= max_depth
+        last_step = min(max_depth, horizon or max_depth, UNLIMITED)
+        may_be_layered = max(policy.nodes) > _FEW_NODES
+        J = 0.0
+        has_reward = False
+        step = 0
+        while step < last_step:
+            enough_entries = _ENTRIES_PER_PIECE if may_be_layered else UNLIMITED
+            done = None if is_infinite else step / last_step
+            piece = self._write_out(dynamics, agents, frontier, last_step - step, enough_entries, done)
+            has_reward = has_reward or bool(piece.reward.any())
+            steps = piece.steps or last_step - step
+            if is_infinite and step + steps == last_step:
+                V = discounted_values(piece.P, piece.reward, gamma, piece.start, self._budget, accuracy)
+                return J + gamma**step * float(piece.start @ V), has_reward
 
-        while step < last:
-            enough = _ENTRIES_PER_PIECE if layered else _UNLIMITED
-            piece = self._explored(*arguments, pairs, mass, last - step, enough, None if infinite else step / last)
-            steps, earns = piece.steps or last - step, earns or bool(piece.reward.any())
-            if infinite and step + steps == last:
-                V = discounted_values(piece.P, piece.reward, gamma, piece.start, self._progress, accuracy)
-                return J + gamma**step * float(piece.start @ V), earns
-            earned, mass = forward(piece.P, piece.reward, piece.start, gamma, steps, negligible, progress, accuracy)
+            report = partial(_report_step, self._budget, last_step, step)
+            earned, mass = reward_of_steps(
+                piece.P, piece.reward, piece.start, gamma, steps, negligible, accuracy, report
+            )
+            J += gamma**step * earned
+            step += steps
             active = np.flatnonzero(mass)
-            J, step, pairs, mass = J + gamma**step * earned, step + steps, piece.pairs[active], mass[active]
+            frontier = _Frontier(piece.pairs[active], mass[active])
             # The policy has cycles if its mass stays on expanded pairs, or once it has had time to visit every node.
-            layered = np.diff(piece.P.indptr)[active].astype(bool).sum() <= len(active) / 2 and step < max(policy.nodes)
-            del piece  # before the next one takes its memory
-        return J, earns
+            expanded = int(np.count_nonzero(np.diff(piece.P.indptr)[active]))
+            may_be_layered = expanded <= len(active) / 2 and step < max(policy.nodes)
+            del piece  # It is freed before the next one takes its memory.
+        return J, has_reward
 
-    def _starts(self, initial: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        factors = [*initial, self._model.start]
-        supports = [np.flatnonzero(factor) for factor in factors]
+    @cached_property
+    def _rewards(self) -> RewardRange:
+        return RewardRange.of(self._model.R)
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        """The kernel reads the model's own arrays, which may be too large to copy."""
+        model = self._model
+        is_seen = np.zeros(model.joint_observations, bool)
+        is_seen[model.O.indices] = True
+        own_observation = np.zeros((model.joint_observations, model.agents), np.int32)
+        own_observation[is_seen] = digits(np.flatnonzero(is_seen), model.observations).T
+        return Dynamics(_read_only_rows(model.T), _read_only_rows(model.O), own_observation, read_only(model.R))
+
+    @cached_property
+    def _unobserved_dynamics(self) -> Dynamics:
+        """Controllers of one node ignore what they observe, so one certain observation can stand for all."""
+        O = self._model.O
+        rows = O.shape[0]
+        first = np.arange(rows + 1, dtype=O.indptr.dtype)
+        certain = sparse.csr_array((np.ones(rows), np.zeros(rows, O.indices.dtype), first), shape=O.shape)
+        return self._dynamics._replace(O=_read_only_rows(certain))
+
+    def _controllers(self, nodes: Sequence[int], pi: Rows, lam: Rows) -> Controllers:
+        model = self._model
+        pi_rows = np.array(nodes)
+        lam_rows = pi_rows * model.observations
+        # The radices are odd, so that a product that overflows is not 0.
+        radices = [model.states | 1, *(count | 1 for count in nodes)]
+        return Controllers(
+            pi=pi,
+            lam=lam,
+            used=np.zeros(lam_rows.sum(), bool),
+            actions=np.array(model.actions),
+            observations=np.array(model.observations),
+            first_pi_row=pi_rows.cumsum() - pi_rows,
+            first_lam_row=lam_rows.cumsum() - lam_rows,
+            key_stride=np.cumprod(radices[:-1]),
+            keys_collide=math.prod(radices) >= 2**63,
+        )
+
+    def _first_frontier(self, initial: Sequence[np.ndarray]) -> _Frontier:
+        """The product of each agent's ν and the start distribution."""
+        distributions = [*initial, self._model.start]
+        supports = [np.flatnonzero(distribution) for distribution in distributions]
         count = math.prod(map(len, supports))
         self._check_memory(count, 0)
-        pairs, before = np.empty((count, len(factors)), np.int64), 1
-        for column, support in enumerate(supports):
-            pairs.reshape(before, len(support), -1, len(factors))[..., column] = support[:, None]
-            before *= len(support)
-        probabilities = (factor[support] for factor, support in zip(factors, supports, strict=True))
-        return pairs, reduce(lambda left, right: np.outer(left, right).ravel(), probabilities)
+        pairs = np.empty((count, len(supports)), np.int64)
+        mass = np.ones(1)
+        for column, (distribution, support) in enumerate(zip(distributions, supports, strict=True)):
+            pairs.reshape(len(mass), len(support), -1, len(supports))[..., column] = support[:, None]
+            mass = np.outer(mass, distribution[support]).ravel()
+        return _Frontier(pairs, mass)
 
-    def _explored(
+    def _write_out(
         self,
-        counts: Sequence[int],
-        action: Rows,
-        transition: Rows,
-        reward: np.ndarray,
-        starts: np.ndarray,
-        mass: np.ndarray,
-        deepest: int = _UNLIMITED,
-        enough: int = _UNLIMITED,
+        dynamics: Dynamics,
+        agents: Controllers,
+        frontier: _Frontier,
+        max_depth: int = UNLIMITED,
+        enough_entries: int = UNLIMITED,
         done: float | None = None,
     ) -> ReachableChain:
-        model, nodes = self._model, np.array(counts)
-        rows = nodes * model.observations
-        radices = [model.states | 1, *(count | 1 for count in counts)]  # odd, so that a product that overflows is not 0
-        firsts = nodes.cumsum() - nodes, rows.cumsum() - rows
-        sizes = np.array([model.actions, model.observations, *firsts, np.cumprod(radices[:-1])], np.int64)
-        used, cursor, empty = np.zeros(rows.sum(), bool), np.zeros(5, np.int64), np.zeros(0, np.int64)
-        cursor[[explore.FOUND, explore.LAYER_END]] = len(starts)
-        pairs = Pairs(starts, empty, empty, np.zeros(0), Rows(np.zeros(1, np.int64), empty, np.zeros(0)), cursor)
-        pairs = self._grown(pairs, max(self._capacity[0], 2 ** len(starts).bit_length()), self._capacity[1])
-        arguments = (
-            *self._tensors,
-            reward,
-            sizes,
-            action,
-            transition,
-            math.prod(radices) >= 2**63,
-            used,
-            np.empty((4, model.agents), np.int64),
-        )
-        while (status := explore.explore(*arguments, pairs, deepest, enough)) != explore.ENDED:
-            self._progress(done, f"{cursor[explore.FOUND]:,} state-node pairs")
-            capacity, entries = len(pairs.found), len(pairs.P.column)
-            pairs = self._grown(
-                pairs, capacity << (status == explore.NEEDS_PAIRS), entries << (status == explore.NEEDS_ENTRIES)
-            )
-        count, expanded, depth = cursor[[explore.FOUND, explore.EXPANDED, explore.DEPTH]].tolist()
-        first, column, value = pairs.P
-        if len(column) <= _MOST_KEPT_CAPACITY:  # The next chain is probably of a similar size.
-            self._capacity = 2 ** (2 * count).bit_length(), len(column)
-        first[expanded : count + 1] = entries = first[expanded]
-        P = sparse.csr_array((value[:entries], column[:entries], first[: count + 1]), shape=(count, count))
-        edges = [used[row : row + size].reshape(z, -1) for row, size, z in zip(sizes[3], rows, counts, strict=True)]
-        steps = None if expanded == count and depth < deepest else depth
-        pairs.reward[expanded:count], start = 0, np.concatenate([mass, np.zeros(count - len(mass))])
-        return ReachableChain(pairs.found[:count], start, pairs.reward[:count], P, edges, steps)
-
-    def _grown(self, pairs: Pairs, capacity: int, entries: int) -> Pairs:
-        self._check_memory(capacity, entries)
-        P = Rows(
-            _longer(pairs.P.first, capacity + 1), _longer(pairs.P.column, entries), _longer(pairs.P.value, entries)
-        )
-        if capacity == len(pairs.place):
-            return pairs._replace(P=P)
-        pairs.cursor[explore.HASHED] = 0
-        table, place = np.full((2 * capacity, 2), -1, np.int64), np.full(capacity, -1, np.int64)
-        return Pairs(_longer(pairs.found, capacity), table, place, _longer(pairs.reward, capacity), P, pairs.cursor)
+        """Run `explore` to its end, with ever larger arrays. `done` is the progress to report meanwhile."""
+        self._budget.check()
+        pair_capacity = max(self._pair_capacity, 2 ** len(frontier.pairs).bit_length())
+        entry_capacity = self._entry_capacity
+        search = _new_search(frontier.pairs)
+        status = explore.PAUSED
+        while status != explore.ENDED:
+            self._check_memory(pair_capacity, entry_capacity)
+            search = _with_capacity(search, pair_capacity, entry_capacity)
+            status = explore.explore(dynamics, agents, search, max_depth, enough_entries)
+            if status == explore.NEEDS_PAIRS:
+                pair_capacity *= 2
+            elif status == explore.NEEDS_ENTRIES:
+                entry_capacity *= 2
+            if status != explore.ENDED:
+                self._budget.check(done, f"{search.cursor[explore.FOUND]:,} state-node pairs")
+        if entry_capacity <= _MAX_KEPT_CAPACITY:  # The next chain is probably of a similar size.
+            self._pair_capacity = 2 ** (2 * int(search.cursor[explore.FOUND])).bit_length()
+            self._entry_capacity = entry_capacity
+        return _chain_of(search, agents, frontier.mass, max_depth)
 
     def _check_memory(self, pairs: int, entries: int) -> None:
         needed = pairs * (_BYTES_PER_PAIR + 8 * self._model.agents) + entries * _BYTES_PER_ENTRY
         subject = "The state-node pairs that the policy reaches need"
         limits.MEMORY.check(needed, f"{subject} at least", "Or estimate the value with `decbench simulate`.")
-        if needed > self._most_bytes:
-            raise LimitError(f"{subject} over {self._most_bytes / 2**20:,.0f} MiB.")
+        if needed > self._max_bytes:
+            raise LimitError(f"{subject} over {self._max_bytes / 2**20:,.0f} MiB.")
 
 
-def _longer(array: np.ndarray, length: int) -> np.ndarray:
+def _report_step(budget: Budget, last_step: int, earlier_steps: int, step: int) -> None:
+    step += earlier_steps
+    budget.check(step / last_step, f"step {step:,}")
+
+
+def _new_search(pairs: np.ndarray) -> Search:
+    """A search from these pairs, which has no capacity yet."""
+    cursor = np.zeros(explore.CURSOR_SIZE, np.int64)
+    cursor[explore.FOUND] = len(pairs)
+    cursor[explore.LAYER_END] = len(pairs)
+    indices = partial(np.zeros, dtype=np.int64)
+    agents = pairs.shape[1] - 1
+    return Search(
+        pairs=pairs,
+        table=indices((0, 2)),
+        last_entry=indices(0),
+        reward=np.zeros(0),
+        P=Rows(indices(1), indices(0), np.zeros(0)),
+        cursor=cursor,
+        actions=Choice(indices(agents), indices(agents)),
+        moves=Choice(indices(agents), indices(agents)),
+    )
+
+
+def _with_capacity(search: Search, pairs: int, entries: int) -> Search:
+    first, column, value = search.P
+    search = search._replace(P=Rows(_extended(first, pairs + 1), _extended(column, entries), _extended(value, entries)))
+    if pairs == len(search.last_entry):
+        return search
+    search.cursor[explore.HASHED] = 0
+    return search._replace(
+        pairs=_extended(search.pairs, pairs),
+        table=np.full((2 * pairs, 2), -1, np.int64),
+        last_entry=np.full(pairs, -1, np.int64),
+        reward=_extended(search.reward, pairs),
+    )
+
+
+def _extended(array: np.ndarray, length: int) -> np.ndarray:
     if len(array) == length:
         return array
     longer = np.empty((length, *array.shape[1:]), array.dtype)
@@ -261,8 +308,52 @@ def _longer(array: np.ndarray, length: int) -> np.ndarray:
     return longer
 
 
-def _stacked(parts: Sequence[sparse.csr_array]) -> Rows:
+def _chain_of(search: Search, agents: Controllers, mass: np.ndarray, max_depth: int) -> ReachableChain:
+    """The result of a search that has ended. A pair that was found but not expanded has no reward and no successor."""
+    count = int(search.cursor[explore.FOUND])
+    expanded = int(search.cursor[explore.EXPANDED])
+    entries = int(search.cursor[explore.ENTRIES])
+    depth = int(search.cursor[explore.DEPTH])
+    first, column, value = search.P
+    first[expanded : count + 1] = entries
+    search.reward[expanded:count] = 0
+    used = zip(np.split(agents.used, agents.first_lam_row[1:]), agents.observations, strict=True)
+    is_complete = expanded == count and depth < max_depth
+    return ReachableChain(
+        pairs=search.pairs[:count],
+        start=np.concatenate([mass, np.zeros(count - len(mass))]),
+        reward=search.reward[:count],
+        P=sparse.csr_array((value[:entries], column[:entries], first[: count + 1]), shape=(count, count)),
+        used=[rows.reshape(-1, observations) for rows, observations in used],
+        steps=None if is_complete else depth,
+    )
+
+
+def _read_only_rows(matrix: sparse.csr_array) -> Rows:
+    return Rows(read_only(matrix.indptr), read_only(matrix.indices), read_only(matrix.data))
+
+
+def _certain_rows(choices: Sequence[np.ndarray]) -> Rows:
+    """A row for each of these choices, which has the probability 1."""
+    column = np.concatenate(choices, axis=None).astype(np.int64)
+    return Rows(np.arange(len(column) + 1), column, np.ones(len(column)))
+
+
+def _stacked_rows(matrices: Sequence[sparse.csr_array]) -> Rows:
     """The rows of all the matrices, which may differ in width."""
-    lengths = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)])
-    columns = np.concatenate([part.indices for part in parts], dtype=np.int64)
-    return Rows(lengths.cumsum(dtype=np.int64), columns, np.concatenate([part.data for part in parts]))
+    lengths = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)])
+    columns = np.concatenate([matrix.indices for matrix in matrices], dtype=np.int64)
+    return Rows(lengths.cumsum(dtype=np.int64), columns, np.concatenate([matrix.data for matrix in matrices]))
+
+
+# OBSOLETE: use `Evaluator`.
+class Explorer(ChainBuilder):
+    def __init__(self, model: DecPOMDP, progress: object = None, most_bytes: float = math.inf) -> None:
+        super().__init__(model, getattr(progress, "__self__", None) or Budget(), most_bytes)
+
+    def chain(self, initial: Sequence[np.ndarray], pi: Rows, lam: Rows) -> ReachableChain:  # type: ignore[override]
+        agents = self._controllers([len(nu) for nu in initial], pi, lam)
+        return self._write_out(self._dynamics, agents, self._first_frontier(initial))
+
+    def value(self, policy: Policy, gamma: float, horizon: int | None) -> float:  # type: ignore[override]
+        return super().value(policy, gamma, horizon, USUAL).J

@@ -1,12 +1,15 @@
 """A column-major chain, whose J is recorded with fewer digits, against plain sparse algebra."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 import decbench
 from benchmarks.common import random_model
-from decbench.algorithms.em.variants import MBEM
+from decbench.algorithms.em.mbem import MBEM
 from decbench.chain.column_major import ColumnMajor
 from decbench.chain.packing import Packing
 from decbench.chain.workspace import Workspace, workspace_bytes
@@ -49,3 +52,18 @@ def test_many_observations_that_seldom_occur_are_not_stored_dense():
     seeing = sparse.eye_array(6000, format="csr")
     model = decbench.DecPOMDP.from_arrays(seeing, seeing, np.ones((6000, 1)), actions=[1], observations=[6000])
     assert workspace_bytes(model, Packing(model, (4,))) < 2**24
+
+
+def test_a_solver_and_its_evaluator_share_their_tables_until_the_model_dies():
+    tables = []
+
+    class Watched(MBEM):
+        def setup(self):
+            tables.append(weakref.ref(self._workspace.arrays.matrix.tables.O))
+
+    model = random_model(6000)
+    decbench.run(model, algo=Watched, iterations=1)
+    assert tables[0]() is Workspace(model, Packing(model, (2, 2)), 0.9).arrays.matrix.tables.O
+    del model
+    gc.collect()
+    assert tables[0]() is None

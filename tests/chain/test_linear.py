@@ -7,6 +7,7 @@ from scipy.sparse import linalg
 
 from decbench.chain import linear
 from decbench.chain.linear import discounted_values
+from decbench.util.budget import Budget, StoppedError
 
 KINDS = ["shuffled cycle", "walk", "grid", "walk with a hub", "expander", "two expanders"]
 
@@ -26,7 +27,7 @@ def chain(kind, size):
 
 
 @pytest.fixture
-def factored(monkeypatch):
+def factorised(monkeypatch):
     """The numbers of entries of the LUs that were made."""
     sizes, splu = [], linalg.splu
 
@@ -42,24 +43,24 @@ def factored(monkeypatch):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("decay", [2**-3, 2**-10, 2**-30])
-def test_hard_chains_get_the_method_that_suits_them(kind, decay, factored):
+def test_hard_chains_get_the_method_that_suits_them(kind, decay, factorised):
     P = chain(kind, 4900)
     # With so few bits in each number, the reward is exact.
     V = np.random.default_rng(0).integers(1, 100, 4900) + 5 / decay
     reward = decay * V + (1 - decay) * (V - P @ V)
     assert discounted_values(P, reward, 1 - decay) == pytest.approx(V, rel=1e-9)
     if "expander" in kind:
-        assert not factored
+        assert not factorised
     elif decay < 0.01 and kind != "grid":
-        assert len(factored) == 1 and factored[0] < 10 * P.nnz
+        assert len(factorised) == 1 and factorised[0] < 10 * P.nnz
 
 
 @pytest.mark.parametrize("kind", ["shuffled cycle", "grid"])
-def test_without_memory_for_an_lu(kind, factored, monkeypatch):
+def test_without_memory_for_an_lu(kind, factorised, monkeypatch):
     monkeypatch.setenv("DECBENCH_MAX_MEMORY", "1K")
     P, V = chain(kind, 400), np.random.default_rng(0).normal(size=400) + 5
     assert discounted_values(P, V - 0.999 * (P @ V), 0.999) == pytest.approx(V, rel=1e-9)
-    assert not factored
+    assert not factorised
 
 
 def rational_values(P, reward, gamma):
@@ -82,7 +83,7 @@ def rational_values(P, reward, gamma):
 def test_every_entry_is_precise(monkeypatch, method, gamma, penalty, chance):
     """Two closed classes, a state that leads to both, and a penalty that the first class pays with a tiny chance."""
     if method != "dense":
-        monkeypatch.setattr(linear, "_MOST_DENSE", 0)
+        monkeypatch.setattr(linear, "_MAX_DENSE_SIZE", 0)
         monkeypatch.setenv("DECBENCH_MAX_MEMORY", "1" if method == "Krylov" else "1G")
     generator, P = np.random.default_rng(0), np.zeros((8, 8))
     P[:3, :3], P[3:6, 3:6], P[6, :6], P[7, :3] = (generator.random(shape) for shape in ((3, 3), (3, 3), 6, 3))
@@ -94,8 +95,5 @@ def test_every_entry_is_precise(monkeypatch, method, gamma, penalty, chance):
 
 
 def test_the_work_can_be_stopped():
-    def stop(done, text):
-        raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        discounted_values(chain("expander", 400), np.arange(400.0), 0.99, progress=stop)
+    with pytest.raises(StoppedError):
+        discounted_values(chain("expander", 400), np.arange(400.0), 0.99, budget=Budget(0))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import decbench
-from decbench.algorithms.em.variants import MBEM
+from decbench.algorithms.em.mbem import MBEM
 from tests import dense
 from tests.cases import solver
 
@@ -24,13 +24,14 @@ from tests.chain.test_threads import theta_after, threaded
 def run(made):
     return theta_after(made).tobytes()
 
-expected, made_before = run(threaded("columns", 2)), threaded("columns", 2)
+expected, made_before = run(threaded("column-major", 2)), threaded("column-major", 2)
 with ThreadPoolExecutor(2) as pool:
-    assert set(pool.map(run, [threaded("columns", 2) for _ in range(6)])) == {expected}
+    assert set(pool.map(run, [threaded("column-major", 2) for _ in range(6)])) == {expected}
 if hasattr(os, "fork"):
     if not os.fork():
         signal.alarm(300)
-        os._exit(run(made_before) != expected or threaded("columns", 2)._workspace.arrays.matrix.threads is not None)
+        has_pool = threaded("column-major", 2)._workspace.arrays.matrix.threads is not None
+        os._exit(run(made_before) != expected or has_pool)
     assert os.wait()[1] == 0
 """
 
@@ -45,12 +46,23 @@ def theta_after(made):
     return made._workspace.arrays.policy.theta
 
 
-@pytest.mark.parametrize("representation", ["factors", "columns"])
+@pytest.mark.parametrize("representation", ["matrix-free", "column-major"])
 def test_threads_give_the_same_iterates(representation, monkeypatch):
-    monkeypatch.setattr("decbench.chain.layout._LEAST_THREADED_CYCLES", 0)
+    monkeypatch.setattr("decbench.compiled.threads._MIN_THREADED_CYCLES", 0)
     one, two = threaded(representation, 1), threaded(representation, 2)
     assert two._workspace.arrays.matrix.threads
     np.testing.assert_allclose(theta_after(one), theta_after(two), atol=1e-13)
+
+
+def test_a_run_leaves_the_users_thread_count(monkeypatch):
+    monkeypatch.setattr("decbench.compiled.threads._MIN_THREADED_CYCLES", 0)
+    usual = numba.get_num_threads()
+    numba.set_num_threads(1)
+    try:
+        theta_after(threaded("column-major", 2))
+        assert numba.get_num_threads() == 1
+    finally:
+        numba.set_num_threads(usual)
 
 
 def test_two_python_threads_and_a_fork():

@@ -15,15 +15,23 @@ from decbench.compiled import cache, internals
 
 SOURCES = {
     "constants.py": "SCALE = 2\nUNUSED = 0\n",
-    "pair.py": "from typing import NamedTuple\nclass Pair(NamedTuple):\n    left: int\n    right: int\n",
+    "pair.py": """
+from typing import NamedTuple
+from decbench.compiled.jit import inner
+class Pair(NamedTuple):
+    left: int
+    right: int
+    @inner
+    def chosen(self):
+        return self.left
+""",
     "far/callee.py": """
-from decbench.compiled.jit import by_type, inner
+from decbench.compiled.jit import inner, method
 from toy import constants
-from toy.pair import Pair
+chosen = method("chosen")
 @inner
-def _scaled(pair):
-    return constants.SCALE * pair.left
-scaled = by_type({Pair: _scaled})
+def scaled(pair):
+    return constants.SCALE * chosen(pair)
 """,
     "caller.py": """
 from decbench.compiled.jit import entry
@@ -55,7 +63,7 @@ class Toy:
     def run(self):
         """The kernel's result, and whether it came from the cache."""
         call = self.load().call
-        return call(sys.modules["toy.pair"].Pair(3, 4)), bool(call.stats.cache_hits)
+        return call(importlib.import_module("toy.pair").Pair(3, 4)), bool(call.stats.cache_hits)
 
     def edit(self, name, old, new):
         (self.folder / name).write_text((self.folder / name).read_text().replace(old, new))
@@ -79,6 +87,7 @@ def toy(tmp_path, monkeypatch):
         (("far/callee.py", "SCALE *", "SCALE +"), (6, False)),
         (("constants.py", "SCALE = 2", "SCALE = 5"), (16, False)),
         (("pair.py", "left: int\n    right", "right: int\n    left"), (9, False)),
+        (("pair.py", "self.left", "self.right"), (9, False)),
         (("constants.py", "UNUSED = 0", "UNUSED = 1"), (7, True)),
         (("far/callee.py", "@inner", "# a remark\n@inner"), (7, True)),
     ],
@@ -141,14 +150,14 @@ def test_without_numbas_private_cache_its_public_one_serves(toy, monkeypatch):
 def test_the_lean_pipeline_is_used_where_it_was_tested_and_dropped_where_it_fails(toy, monkeypatch):
     if not internals.pipeline_options():
         pytest.skip("This Numba is newer than the tested ones.")
-    from decbench.compiled import libraries, pipeline
+    from decbench.compiled import pipeline
 
-    if not hasattr(libraries.binding.create_new_module_pass_manager(), "add_sroa_pass"):
+    if not hasattr(pipeline.binding.create_new_module_pass_manager(), "add_sroa_pass"):
         assert not internals.works(pipeline.LeanCompiler)
         assert toy.run() == (7, False)
         return  # This llvmlite lacks a pass, so Numba's own pipeline is used.
     assert internals.works(pipeline.LeanCompiler)
-    monkeypatch.setattr(libraries, "binding", None)
+    monkeypatch.setattr(pipeline, "binding", None)
     internals.works.cache_clear()
     try:
         assert not internals.works(pipeline.LeanCompiler)
@@ -196,6 +205,25 @@ except ValueError:
     assert last(5) == 4
 """
     in_new_process(code, tmp_path)
+
+
+def test_disabling_the_jit_applies_only_to_the_users_code(tmp_path):
+    code = """
+import numba, numpy as np
+from decbench.compiled.jit import inner, kernel
+from decbench.compiled.simd import fill4, total
+@inner
+def four_times(x):
+    return total(fill4(x))
+@kernel
+def eight_times(x):
+    return np.full(2, four_times(x)).sum()
+def own():
+    pass
+assert eight_times(1.0) == 8
+assert numba.njit(own) is own
+"""
+    assert "NUMBA_DISABLE_JIT" in in_new_process(code, tmp_path, NUMBA_DISABLE_JIT="1").stderr
 
 
 def test_the_clock_is_the_monotonic_one():

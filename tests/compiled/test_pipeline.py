@@ -57,6 +57,40 @@ def test_named_tuples_keep_their_values_and_their_reference_counts():
     assert afterwards == references
 
 
+class UsersPair(NamedTuple):
+    left: float
+    right: float
+
+
+def _product(left, right):
+    return abs(left * right) + abs(left / right)
+
+
+def _sum_of_pair(pair):
+    return pair.left + pair.right
+
+
+def test_a_users_function_gets_no_fast_math_from_a_kernel():
+    """Numba compiles complex division as a helper, which it would share between the two."""
+    kernel(_product)(np.complex64(1j), np.complex64(2))
+    own = numba.njit(_product)
+    own(np.complex64(1j), np.complex64(2))
+    assert "reassoc" not in own.inspect_llvm(own.signatures[0])
+
+
+def test_a_users_named_tuple_keeps_numbas_calling_convention():
+    own = numba.njit(_sum_of_pair)
+    assert own(UsersPair(1.0, 2.0)) == 3
+    assert "double %arg.pair.0, double %arg.pair.1" in own.inspect_llvm(own.signatures[0])
+
+
+def test_a_users_function_needs_no_module(monkeypatch):
+    monkeypatch.setattr("decbench.compiled.jit._NOTICE.shown", False)
+    namespace = {}
+    exec("def one(): return 1", namespace)
+    assert numba.njit(namespace["one"])() == 1
+
+
 def _double(x):
     return 2 * x
 

@@ -2,14 +2,14 @@
 
 from fractions import Fraction
 from functools import reduce
-from unittest import mock
 
 import numpy as np
 import pytest
 from scipy import sparse
 
 import decbench
-from decbench.evaluation import exact, high_precision
+from decbench.evaluation import high_precision
+from tests.cases import both_ways
 
 fractions = np.vectorize(Fraction, otypes=[object])
 
@@ -37,12 +37,9 @@ def rational_value(model, policy, gamma, horizon):
 
 
 def assert_exact(model, policy, gamma, horizon, expected=None):
-    """Both by the reachable chain and by the factored one, which has to notice when it is not precise enough."""
+    """Both by the chain written out and by sweeps, which have to notice when they are not precise enough."""
     expected = float(rational_value(model, policy, gamma, horizon)) if expected is None else expected
-    with mock.patch.multiple(exact, _FEW_TERMS=-1, is_sparse=lambda _: False):
-        factored = exact.value(model, policy, gamma, horizon)
-    assert exact.value(model, policy, gamma, horizon) == pytest.approx(expected, rel=1e-6, abs=1e-323)
-    assert factored == pytest.approx(expected, rel=1e-6, abs=1e-323)
+    assert both_ways(model, policy, gamma, horizon) == pytest.approx([expected] * 2, rel=1e-6, abs=1e-323)
 
 
 def one_agent(T, R, start):
@@ -84,7 +81,7 @@ def test_a_value_that_is_shifted_to_nearly_zero(gamma, horizon, share):
 
     policy = decbench.Policy.random(shifted(0), (1, 2))
     steps = sum(gamma**t for t in range(horizon)) if horizon else 1 / (1 - gamma)
-    mean = exact.value(shifted(0), policy, gamma, horizon) / steps
+    mean = decbench.evaluate(shifted(0), policy, gamma, horizon=horizon) / steps
     assert_exact(shifted(mean * (1 + share)), policy, gamma, horizon)
 
 
@@ -124,8 +121,8 @@ def test_cancellation_on_a_large_chain_is_exact_or_noted(monkeypatch, caplog):
     reward = 2.0**20 * generator.integers(-9, 9, size)
     T, R = sparse.block_diag([half, half]).toarray(), np.concatenate([reward + 2.0**-20, -reward])[:, None]
     model = one_agent([T], R, np.tile(np.arange(size) == 0, 2) / 2)
-    assert exact.value(model, blind(1), 0.999) == pytest.approx(2.0**-21 / (1 - 0.999), rel=1e-6)
+    assert decbench.evaluate(model, blind(1), 0.999) == pytest.approx(2.0**-21 / (1 - 0.999), rel=1e-6)
     assert not caplog.text
-    monkeypatch.setattr(high_precision, "_MOST_OPERATIONS", 100)
-    assert exact.value(model, blind(1), 0.999) == pytest.approx(0, abs=1e-3)
+    monkeypatch.setattr(high_precision, "_MAX_OPERATIONS", 100)
+    assert decbench.evaluate(model, blind(1), 0.999) == pytest.approx(0, abs=1e-3)
     assert "rounding may change it" in caplog.text

@@ -3,9 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from decbench.chain.linear import USUAL
 from decbench.evaluation import reachable
 from decbench.model.decpomdp import DecPOMDP
 from decbench.policy.policy import Controller, Policy
+from decbench.util.budget import Budget
 from decbench.util.errors import LimitError
 from tests import dense
 
@@ -13,7 +15,7 @@ SHAPES = [((3,), (2,)), ((2, 3), (3, 2)), ((2, 1, 2), (1, 2, 2))]
 
 
 def reachable_value(model, policy, gamma, horizon=None):
-    return reachable.Explorer(model).value(policy, gamma, horizon)
+    return reachable.ChainBuilder(model, Budget()).value(policy, gamma, horizon, USUAL).J
 
 
 def sparse_policy(model, nodes, seed, density):
@@ -103,7 +105,8 @@ def test_memory_is_checked(monkeypatch):
 @pytest.mark.parametrize(("gamma", "horizon"), [(1, 3), (1, 8), (0.8, 9), (1, 30), (0.8, None), (1e-9, None)])
 def test_a_layered_policy_in_pieces(monkeypatch, gamma, horizon):
     monkeypatch.setattr(reachable, "_ENTRIES_PER_PIECE", 100)
-    monkeypatch.setattr(reachable, "_FIRST_CAPACITY", (2, 2))
+    monkeypatch.setattr(reachable, "_FIRST_PAIR_CAPACITY", 2)
+    monkeypatch.setattr(reachable, "_FIRST_ENTRY_CAPACITY", 2)
     model = dense.random_model(states=3)
     policy = layered(model, 8, 2)
     expected = stepwise(model, policy, gamma, horizon or 200)

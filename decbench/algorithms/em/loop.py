@@ -1,36 +1,34 @@
-"""The EM loop, and its parts one at a time for E steps written in Python."""
+"""The compiled EM loop, which the paper's Algorithms 1 to 3 have in common.
+
+An algorithm is given to it as a *step*: a named tuple of its parameters and buffers, with the compiled method
+`e_step(chain, is_first)`. That leaves F and V in the chain, and returns its sweeps. A step that changes more than the
+E step has the method `update` instead, which takes the place of `em_update`.
+"""
 
 from typing import Any, NamedTuple
 
 from numpy import isnan, nan, ndarray
 
-from decbench.algorithms.em import esteps, gauss_seidel, over_relaxation, prediction
-from decbench.algorithms.em.lu import Factorisation
-from decbench.algorithms.em.mstep import m_step
+from decbench.algorithms.em.m_step import m_step
 from decbench.chain.operators import ChainArrays, build
-from decbench.compiled.jit import by_type, entry, inline
+from decbench.compiled.jit import entry, inline, method
 from decbench.compiled.machine import drop_denormals, is_set, nanoseconds, restore_mode
-from decbench.compiled.vectors import copy
+from decbench.compiled.simd import copy
 
-_E_STEPS = {
-    esteps.ForwardBackward: esteps.forward_backward,
-    Factorisation: esteps.bellman_equations,
-    esteps.BellmanOperators: esteps.bellman_operators,
-    gauss_seidel.GaussSeidel: gauss_seidel.gauss_seidel,
-    prediction.Prediction: prediction.predict_and_converge,
-}
-e_step = by_type(_E_STEPS)
+_e_step = method("e_step")
 
 
 @inline
-def _em_update(step: Any, chain: ChainArrays, cold: bool) -> tuple[int, float]:
-    """Returns the sweeps, and the largest move of any entry; NaN if the E step was interrupted."""
+def em_update(step: Any, chain: ChainArrays, is_first: bool) -> tuple[int, float]:
+    """One iteration. Returns the sweeps, and the largest move of any entry, which is NaN if the E step was stopped."""
     build(chain)
-    sweeps = e_step(step, chain, cold)
-    return sweeps, nan if is_set(chain.stop) else m_step(chain)
+    sweeps = _e_step(step, chain, is_first)
+    if is_set(chain.stop):
+        return sweeps, nan
+    return sweeps, m_step(chain)
 
 
-update = by_type({**dict.fromkeys(_E_STEPS, _em_update), over_relaxation.OverRelaxation: over_relaxation.update})
+_update = method("update", default=em_update)
 
 
 class Log(NamedTuple):
@@ -46,34 +44,36 @@ class Log(NamedTuple):
 def iterate(
     step: Any, chain: ChainArrays, done: int, last: int, every: int, tol: float, log: Log
 ) -> tuple[int, int, bool]:
-    """Make the updates done + 1 to last. Log every `every`-th, and the final one made.
+    """Make the iterations done + 1 to last. Log every `every`-th, and the final one made.
 
-    Returns the rows logged, the total of the sweeps, and whether the last update's change was at most tol.
+    Returns the rows logged, the total of the sweeps, and whether the last iteration's change was at most tol.
     """
     mode = drop_denormals()
-    rows = all_sweeps = sweeps = 0
-    logged, due, converged = done, (done // every + 1) * every, False
+    rows = 0
+    last_sweeps = 0
+    total_sweeps = 0
+    last_logged = done
+    next_logged = (done // every + 1) * every
+    converged = False
     began = nanoseconds()
     while True:
         ending = done == last or converged or is_set(chain.stop)
-        if done == due or (ending and done > logged):
+        if done == next_logged or (ending and done > last_logged):
             log.nanoseconds[rows] = nanoseconds() - began
-            log.iteration[rows], log.sweeps[rows] = done, sweeps
+            log.iteration[rows] = done
+            log.sweeps[rows] = last_sweeps
             copy(chain.policy.theta, log.theta[rows])
-            rows, logged, due = rows + 1, done, due + every
+            rows += 1
+            last_logged = done
+            next_logged += every
             began = nanoseconds()
         if ending:
             break
-        made, change = update(step, chain, done == 0)
+        sweeps, change = _update(step, chain, done == 0)
         if not isnan(change):
             converged = change <= tol and tol > 0
-            done, sweeps, all_sweeps = done + 1, made, all_sweeps + made
+            done += 1
+            last_sweeps = sweeps
+            total_sweeps += sweeps
     restore_mode(mode)
-    return rows, all_sweeps, converged
-
-
-@entry
-def m_step_once(chain: ChainArrays) -> None:
-    mode = drop_denormals()
-    m_step(chain)
-    restore_mode(mode)
+    return rows, total_sweeps, converged

@@ -8,7 +8,11 @@ from hypothesis import strategies as st
 
 import decbench
 from decbench.algorithms.em.bem import BEM
-from decbench.algorithms.em.variants import EM, MBEM, XBEM, GaussSeidelMBEM, KumarEM, t_max
+from decbench.algorithms.em.em import EM, t_max
+from decbench.algorithms.em.em_kumar import KumarEM
+from decbench.algorithms.em.mbem import MBEM
+from decbench.algorithms.em.mbem_gs import GaussSeidelMBEM
+from decbench.algorithms.em.xbem import XBEM
 from tests import dense
 from tests.cases import cycles, last_e_step, problems, solver
 
@@ -45,7 +49,14 @@ def assert_within_epsilon(made, steps):
 
 @pytest.mark.parametrize(
     ("algorithm", "representation"),
-    [(EM, "blocks"), (MBEM, "blocks"), (MBEM, "factors"), (GaussSeidelMBEM, None), (XBEM, "blocks"), (XBEM, "factors")],
+    [
+        (EM, "block-sparse"),
+        (MBEM, "block-sparse"),
+        (MBEM, "matrix-free"),
+        (GaussSeidelMBEM, None),
+        (XBEM, "block-sparse"),
+        (XBEM, "matrix-free"),
+    ],
 )
 @given(problems(), gammas, epsilons)
 def test_f_and_v_are_within_epsilon(algorithm, representation, problem, gamma, epsilon):
@@ -56,12 +67,12 @@ def test_f_and_v_are_within_epsilon(algorithm, representation, problem, gamma, e
 @pytest.mark.parametrize("gamma", [0.9, 0.9999])
 def test_xbem_on_periodic_and_reducible_chains(lengths, gamma):
     model = cycles(*lengths)
-    assert_within_epsilon(solver(XBEM, model, decbench.Policy.random(model, 3), "blocks", gamma=gamma), steps=12)
+    assert_within_epsilon(solver(XBEM, model, decbench.Policy.random(model, 3), "block-sparse", gamma=gamma), steps=12)
 
 
 @given(problems())
 def test_xbem_near_a_discount_of_one(problem):
-    assert_within_epsilon(solver(XBEM, *problem, "blocks", gamma=0.9999, epsilon=0.01), steps=8)
+    assert_within_epsilon(solver(XBEM, *problem, "block-sparse", gamma=0.9999, epsilon=0.01), steps=8)
 
 
 @given(problems(most_nodes=4), gammas)
@@ -78,7 +89,7 @@ def test_bem_is_exact_and_never_falls(problem, gamma):
 
 @given(problems(), gammas, st.sampled_from([100.0, 1.0, 0.1, 1e-4]))
 def test_a_cold_mbem_needs_no_more_sweeps_than_em(problem, gamma, epsilon):
-    settings = {"representation": "blocks", "gamma": gamma, "epsilon": epsilon}
+    settings = {"representation": "block-sparse", "gamma": gamma, "epsilon": epsilon}
     assert 1 <= solver(MBEM, *problem, **settings).step() <= solver(EM, *problem, **settings).step()
 
 
@@ -92,7 +103,7 @@ def test_j_follows_from_the_likelihood(problem, gamma):
     assert decbench.evaluate(model, policy, gamma=gamma) == pytest.approx(expected, rel=1e-8, abs=1e-8)
 
 
-@pytest.mark.parametrize("representation", ["blocks", "factors", "columns"])
+@pytest.mark.parametrize("representation", ["block-sparse", "matrix-free", "column-major"])
 @pytest.mark.parametrize(
     ("actions", "observations", "nodes"),
     [((3,), (2,), (5,)), ((2, 3), (3, 1), (3, 2)), ((2, 1, 2), (1, 2, 2), (2, 3, 1)), ((1, 2), (2, 1), (3, 6))],
@@ -107,10 +118,10 @@ def test_the_m_step_is_the_plain_loop_over_the_formulas(representation, actions,
             np.testing.assert_allclose(part, weights, atol=1e-12)
 
 
-@pytest.mark.parametrize("representation", ["factors", "columns"])
+@pytest.mark.parametrize("representation", ["matrix-free", "column-major"])
 @given(problems(most_nodes=5))
 def test_all_representations_give_the_same_iterates(representation, problem):
-    blocks, other = solver(MBEM, *problem, "blocks"), solver(MBEM, *problem, representation)
+    blocks, other = solver(MBEM, *problem, "block-sparse"), solver(MBEM, *problem, representation)
     for _ in range(4):
         assert blocks.step() == other.step()
     np.testing.assert_allclose(*(made._workspace.arrays.policy.theta for made in (blocks, other)), atol=1e-10)
@@ -118,15 +129,15 @@ def test_all_representations_give_the_same_iterates(representation, problem):
 
 @pytest.mark.parametrize("nodes", [(2, 2), (3, 7)])
 def test_chunks_of_states_give_the_same_iterates(monkeypatch, nodes):
-    monkeypatch.setattr("decbench.chain.layout._CHUNK_BYTES", 1)
+    monkeypatch.setattr("decbench.chain.matrix_free._CHUNK_BYTES", 1)
     model = dense.random_model(0, 150, (2, 2), (2, 3), density=0.2)
-    blocks, factors = (
+    blocks, matrix_free = (
         solver(MBEM, model, decbench.Policy.random(model, nodes), representation)
-        for representation in ("blocks", "factors")
+        for representation in ("block-sparse", "matrix-free")
     )
-    assert len(factors._workspace.arrays.matrix.chunk_state) > 3
-    assert [blocks.step(), blocks.step()] == [factors.step(), factors.step()]
-    np.testing.assert_allclose(*(made._workspace.arrays.policy.theta for made in (blocks, factors)), atol=1e-12)
+    assert len(matrix_free._workspace.arrays.matrix.chunk_state) > 3
+    assert [blocks.step(), blocks.step()] == [matrix_free.step(), matrix_free.step()]
+    np.testing.assert_allclose(*(made._workspace.arrays.policy.theta for made in (blocks, matrix_free)), atol=1e-12)
 
 
 @pytest.mark.parametrize("algorithm", [MBEM, XBEM, BEM])
@@ -134,7 +145,7 @@ def test_an_unreachable_node_keeps_its_rows(algorithm):
     model = dense.random_model(0, 3, (2,), (2,))
     stay = [[[0.5, 0.5, 0]] * 2] * 2 + [[[0.2, 0.3, 0.5]] * 2]
     policy = decbench.Policy([decbench.Controller([0.5, 0.5, 0], [[0.5, 0.5], [0.1, 0.9], [0.3, 0.7]], stay)])
-    made = solver(algorithm, model, policy, "blocks", gamma=0.99)
+    made = solver(algorithm, model, policy, "block-sparse", gamma=0.99)
     for _ in range(5):
         made.step()
     agent = made.policy.agents[0]
@@ -153,7 +164,7 @@ def test_equal_rewards_and_the_smallest_model(algo):
 def test_an_epsilon_below_rounding_still_ends(algorithm):
     model = cycles(5, 6)
     policy = decbench.Policy.random(model, 3)
-    made = solver(algorithm, model, policy, "blocks", gamma=0.99, epsilon=1e-30)
+    made = solver(algorithm, model, policy, "block-sparse", gamma=0.99, epsilon=1e-30)
     made.step()
     np.testing.assert_allclose(last_e_step(made), dense.exact_frequency_and_value(model, policy, 0.99), atol=1e-9)
 
@@ -164,7 +175,7 @@ def test_kumars_stop_is_the_first_term_below_the_ratio():
     p0, r, P = dense.chain(model, policy, dense.scaled_reward(model))
     terms = np.array([0.9**t * p0 @ np.linalg.matrix_power(P, t) @ r for t in range(200)])
     expected = 1 + np.argmax(terms[1:] < 1e-3 * np.cumsum(terms)[:-1])
-    assert solver(KumarEM, model, policy, "blocks", kumar_ratio=1e-3).step() == expected
+    assert solver(KumarEM, model, policy, "block-sparse", kumar_ratio=1e-3).step() == expected
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import decbench
-from decbench.algorithms.em.fast import FastEM
+from decbench.algorithms.em.fast_em import FastEM
 from decbench.algorithms.em.penalties import penalty_of
 from decbench.util.files import shipped
 from tests import dense

@@ -9,17 +9,14 @@ from scipy.sparse import linalg
 
 import decbench
 from decbench.chain.packing import PackedPolicies, Packing
-from decbench.evaluation import exact
-from decbench.evaluation.exact import Evaluator, is_sparse, value
+from decbench.evaluation.evaluator import Evaluator, is_sparse
+from decbench.evaluation.mdp import fully_observed_bound
+from decbench.evaluation.reachable import ChainBuilder
+from decbench.model.objective import Objective
+from decbench.model.problem import Problem
+from decbench.util.budget import Budget, StoppedError
 from tests import dense
-from tests.cases import cycles, problems
-
-
-def both_ways(model, policy, gamma, horizon=None):
-    """The value from the chain written out, and from the factored chain as far as that is trusted."""
-    with mock.patch.object(exact, "_FEW_TERMS", 0):
-        factored = value(model, policy, gamma, horizon)
-    return [decbench.evaluate(model, policy, gamma=gamma, horizon=horizon), factored]
+from tests.cases import both_ways, cycles, problems
 
 
 @given(problems(most_nodes=5), st.sampled_from([0.1, 0.9, 0.9999]))
@@ -68,14 +65,16 @@ def test_a_run_on_a_slowly_mixing_ring_is_recorded_exactly():
     R = np.random.default_rng(0).random((states, 1))
     model = decbench.DecPOMDP.from_arrays([T], np.ones((1, states, 1)), R, 0, actions=[1], observations=[1])
     expected = linalg.spsolve((sparse.eye_array(states) - gamma * T).tocsc(), R)[0]
-    with mock.patch.object(exact.Explorer, "value", autospec=True, side_effect=exact.Explorer.value) as written_out:
-        assert Evaluator(model, gamma).values([decbench.Policy.random(model)]) == pytest.approx([expected], rel=1e-9)
+    with mock.patch.object(ChainBuilder, "value", autospec=True, side_effect=ChainBuilder.value) as written_out:
+        values = Evaluator(Objective(model, gamma)).values([decbench.Policy.random(model)])
+    assert values == pytest.approx([expected], rel=1e-9)
     assert written_out.called
 
 
 def test_a_policy_that_is_recorded_again_keeps_its_very_value():
     model = dense.random_model(states=30)
-    evaluator, packing = Evaluator(model, 0.99), Packing(model, (2, 2))
+    evaluator = Evaluator(Objective(model, 0.99))
+    packing = Packing(model, (2, 2))
     policies = [decbench.Policy.random(model, seed=seed) for seed in (0, 0, 1, 1, 1, 2)]
     thetas = np.array(list(map(packing.pack, policies)))
     values = [J for part in np.split(thetas, [3, 4]) for J in evaluator.values(PackedPolicies(packing, part))]
@@ -83,17 +82,92 @@ def test_a_policy_that_is_recorded_again_keeps_its_very_value():
     assert len(set(values)) == 3
 
 
+class CountingBudget(Budget):
+    """Ends at its third check."""
+
+    checks = 0
+
+    def check(self, done=None, text=None):
+        self.checks += 1
+        if self.checks == 3:
+            self.stop()
+        super().check(done, text)
+
+
 @pytest.mark.parametrize("horizon", [None, 1000])
-def test_the_work_stops_when_it_is_told_to(horizon):
-    model, stop = dense.random_model(states=60), np.zeros(1, np.uint8)
-    ticks = []
+def test_the_work_stops_when_its_budget_ends(horizon):
+    model = dense.random_model(states=60)
+    budget = CountingBudget()
+    with pytest.raises(StoppedError):
+        Evaluator(Objective(model, 0.999, horizon), budget).value(decbench.Policy.random(model))
+    assert budget.checks == 3
 
-    def watch(done, text):
-        ticks.append(done)
-        stop[0] = len(ticks) == 2
 
-    assert np.isnan(value(model, decbench.Policy.random(model), 0.999, horizon, stop, watch=watch))
-    assert len(ticks) == 2
+def test_stopped_sweeps_give_no_value():
+    model = dense.random_model()
+    packing = Packing(model, (2, 2))
+    budget = Budget()
+    budget.stop()
+    policies = PackedPolicies(packing, packing.pack(decbench.Policy.random(model))[None])
+    with pytest.raises(StoppedError):
+        Evaluator(Objective(model, 0.9), budget).values(policies)
+
+
+class Coin(Problem):
+    """A kind of problem without tensors. Its one agent earns 1 for its second action."""
+
+    name = "coin"
+    actions = (2,)
+    observations = (1,)
+    digest = "coin"
+
+    def exact_value(self, policy, gamma, horizon, budget):
+        return policy.agents[0].action[0, 1] / (1 - gamma) if policy.nodes == (1,) else None
+
+
+def test_a_problem_without_tensors_is_asked_for_its_own_value():
+    evaluator = Evaluator(Objective(Coin(), 0.5))
+    policy = decbench.Policy([decbench.Controller([1], [[0.25, 0.75]], [[[1]]])])
+    packing = Packing(Coin(), (1,))
+    assert evaluator.value(policy) == 1.5
+    assert evaluator.values(PackedPolicies(packing, packing.pack(policy)[None])) == [1.5]
+    with pytest.raises(decbench.InputError, match="tensors"):
+        evaluator.value(decbench.Policy([decbench.Controller.deterministic(0, [0, 1], [[1], [0]], actions=2)]))
+
+
+@given(problems(most_nodes=4), st.sampled_from([(0.9, None), (1.0, 5)]))
+def test_deterministic_controllers_and_their_visits(problem, criterion):
+    model, stochastic = problem
+    controllers = [agent.likeliest() for agent in stochastic.agents]
+    sizes = zip(controllers, model.actions, strict=True)
+    policy = decbench.Policy([decbench.Controller.deterministic(*own, actions=count) for own, count in sizes])
+    evaluator = Evaluator(Objective(model, *criterion))
+    J, chain = evaluator.value_and_chain(controllers)
+    assert [J, evaluator.quick_value(controllers)] == pytest.approx([evaluator.value(policy)] * 2, abs=1e-9)
+
+    p0, _, P = dense.chain(model, policy, model.R)
+    joint = np.array([p0 @ np.linalg.matrix_power(P, step) for step in range(4)]).reshape(4, -1, *policy.nodes)
+    for agent, (step, node, probability) in enumerate(chain.node_visits(4)):
+        expected = np.moveaxis(joint, 2 + agent, 1).reshape(4, policy.nodes[agent], -1).sum(axis=2)
+        found = sparse.coo_array((probability, (step, node)), shape=expected.shape).toarray()
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_deterministic_controllers_are_safe_from_cancellation():
+    R = [[1e15], [1e-3], [-1e15]]
+    model = decbench.DecPOMDP.from_arrays([np.eye(3)], np.ones((1, 3, 1)), R, [0.25, 0.5, 0.25])
+    J, _ = Evaluator(Objective(model, 0.9)).value_and_chain([(0, np.array([0]), np.array([[0]]))])
+    assert J == pytest.approx(5e-3, rel=1e-6)
+
+
+@pytest.mark.parametrize(("gamma", "horizon"), [(0.9, None), (0.9, 3), (1.0, 40)])
+def test_the_fully_observed_bound_is_that_of_value_iteration(gamma, horizon):
+    model = dense.random_model()
+    T, _ = model.dense()
+    V = np.zeros(model.states)
+    for _ in range(horizon or 400):
+        V = (model.R.T + gamma * T @ V).max(axis=0)
+    assert fully_observed_bound(Objective(model, gamma, horizon)) == pytest.approx(model.start @ V, rel=1e-8)
 
 
 def test_a_huge_penalty_that_is_never_paid_costs_no_digits():
