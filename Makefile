@@ -5,7 +5,7 @@ READY := $(VENV)/.ready
 OLDEST := $(VENV)/oldest
 # The tests that lean most on each library.
 QUICK := tests/util tests/model tests/policy tests/cli tests/interop/test_environments.py tests/report/test_figures.py tests/report/test_summary.py \
-	tests/formats/test_spellings.py tests/formats/test_writing.py tests/formats/test_policy_file.py \
+	tests/formats/test_spellings.py tests/formats/test_writing.py \
 	tests/interop/test_openspiel.py tests/interop/test_gym.py tests/compiled tests/experiments/test_config.py tests/test_release.py \
 	tests/experiments/test_workers.py::test_dask_survives_ctrl_c_and_a_lost_worker_and_gives_the_same_values
 

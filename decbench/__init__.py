@@ -42,34 +42,31 @@ __all__ = [
 
 # Names load on first use, so that `decbench --help` does not wait for Numba.
 _HOMES = {
-    "Chain": "algorithms.em.chain_view",
-    "Controller": "policy.policy",
-    "DecPOMDP": "model.decpomdp",
-    "EMSolver": "algorithms.em.family",
-    "InputError": "util.errors",
-    "LimitError": "util.errors",
-    "as_simulator": "evaluation.sampling",
-    "PettingZooSimulator": "interop.pettingzoo.simulator",
-    "Simulator": "model.simulator",
-    "gym_env": "exports",
-    "parallel_env": "exports",
-    "draw": "report.drawing",
-    "plot": "report.plotting",
-    "Policy": "policy.policy",
-    "Result": "experiments.result",
-    "Rules": "model.rules",
-    "Settings": "algorithms.settings",
-    "Solver": "algorithms.solver",
-    "Parameters": "util.parameters",
-    "Traits": "algorithms.traits",
-    "Updates": "algorithms.solver",
+    "algorithms.em.custom": ("Chain", "EMSolver"),
+    "algorithms.settings": ("Settings",),
+    "algorithms.solver": ("Solver", "Updates"),
+    "algorithms.traits": ("Traits",),
+    "api.policies": ("best_response", "draw", "evaluate", "load_policy", "openspiel_policy", "save_policy", "simulate"),
+    "api.problems": ("as_simulator", "load", "save"),
+    "api.runs": ("compare", "plot", "run", "solve"),
+    "result": ("Result",),
+    "exports": ("gym_env", "parallel_env"),
+    "interop.pettingzoo.simulator": ("PettingZooSimulator",),
+    "model.decpomdp": ("DecPOMDP",),
+    "model.rules": ("Rules",),
+    "model.simulator": ("Simulator",),
+    "policy.controller": ("Controller",),
+    "policy.policy": ("Policy",),
+    "util.errors": ("InputError", "LimitError"),
+    "util.parameters": ("Parameters",),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'decbench' has no attribute {name!r}")
-    return getattr(import_module(f"decbench.{_HOMES.get(name, 'api')}"), name)
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"decbench.{module}"), name)
+    raise AttributeError(f"module 'decbench' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
@@ -77,33 +74,28 @@ def __dir__() -> list[str]:
 
 
 if TYPE_CHECKING:
-    from decbench.algorithms.em.chain_view import Chain
-    from decbench.algorithms.em.family import EMSolver
+    from decbench.algorithms.em.custom import Chain, EMSolver
     from decbench.algorithms.settings import Settings
     from decbench.algorithms.solver import Solver, Updates
     from decbench.algorithms.traits import Traits
-    from decbench.api import (
+    from decbench.api.policies import (
         best_response,
-        compare,
+        draw,
         evaluate,
-        load,
         load_policy,
         openspiel_policy,
-        run,
-        save,
         save_policy,
         simulate,
-        solve,
     )
-    from decbench.evaluation.sampling import as_simulator
-    from decbench.experiments.result import Result
+    from decbench.api.problems import as_simulator, load, save
+    from decbench.api.runs import compare, plot, run, solve
     from decbench.exports import gym_env, parallel_env
     from decbench.interop.pettingzoo.simulator import PettingZooSimulator
     from decbench.model.decpomdp import DecPOMDP
     from decbench.model.rules import Rules
     from decbench.model.simulator import Simulator
-    from decbench.policy.policy import Controller, Policy
-    from decbench.report.drawing import draw
-    from decbench.report.plotting import plot
+    from decbench.policy.controller import Controller
+    from decbench.policy.policy import Policy
+    from decbench.result import Result
     from decbench.util.errors import InputError, LimitError
     from decbench.util.parameters import Parameters

@@ -65,7 +65,7 @@ def improve(model: decbench.DecPOMDP, policy: decbench.Policy, e_step: Callable,
 
 
 if __name__ == "__main__":
-    model = decbench.load("broadcast")
+    model = decbench.load("broadcast").tensors()
     for e_step in (em, bem, mbem):
         policy = improve(model, decbench.Policy.random(model, 2), e_step, iterations=100)
         print(f"{e_step.__name__}: J = {decbench.evaluate(model, policy, gamma=GAMMA):.4f}")

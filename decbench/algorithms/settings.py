@@ -1,16 +1,18 @@
 """The settings of one run, declared once. The flags, the config keys and the Python arguments follow from them."""
 
+import copy
 from collections.abc import Mapping
-from pkgutil import resolve_name
+from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, ValidationError, field_validator
 
+from decbench.algorithms.built_in import built_in_traits
 from decbench.algorithms.traits import Traits
 from decbench.util.defaults import DEFAULT_GAMMA, RELATIVE_GAP  # noqa: F401 (OBSOLETE here)
 from decbench.util.errors import InputError, suggest
 from decbench.util.limits import HORIZON
-from decbench.util.parameters import Count, Real, Whole, first_fault
+from decbench.util.parameters import Count, Parameters, Real, Whole, as_json, first_fault
 
 if TYPE_CHECKING:
     from decbench.model.objective import Objective
@@ -27,6 +29,45 @@ def _node_counts(value: Any) -> Any:
 
 
 Nodes = Annotated[tuple[Count, ...], BeforeValidator(_node_counts), Field(min_length=1)]
+
+
+class _Validated:
+    """The validated parameters that travel with settings, and the values in the settings that they stand for.
+
+    They are pickled apart and unpickled on first use, as only then is the solver's code known to be importable.
+    """
+
+    def __init__(self, parameters: Parameters | None = None, stands_for: dict[str, Any] | None = None) -> None:
+        self.stands_for = stands_for
+        self._parameters = parameters
+        self._pickled = b""
+
+    def parameters(self) -> Parameters:
+        """Return a copy, so that a solver that changes a list or an array affects no other run."""
+        import cloudpickle
+
+        if self._parameters is None:
+            return cloudpickle.loads(self._pickled)
+        try:
+            return copy.deepcopy(self._parameters)
+        except TypeError:  # A value such as an open file can only be shared.
+            return self._parameters
+
+    def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle
+
+        pickled = self._pickled or cloudpickle.dumps(self._parameters)
+        return {"stands_for": self.stands_for, "_parameters": None, "_pickled": pickled}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Validated":
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        # Settings are equal if their fields are.
+        return isinstance(other, _Validated)
+
+    def __hash__(self) -> int:
+        return 0
 
 
 class Settings(BaseModel):
@@ -124,6 +165,8 @@ class Settings(BaseModel):
         default={}, description="The algorithm's own parameters, where they differ from their defaults."
     )
 
+    _validated: _Validated = PrivateAttr(default_factory=_Validated)
+
     def __hash__(self) -> int:
         return hash(tuple(value for key, value in self if key != "parameters"))
 
@@ -192,22 +235,70 @@ class Settings(BaseModel):
         >>> settings.gamma, settings.horizon, settings.time_limit
         (1.0, 6, 30.0)
         """
-        iterations, time_limit, tol = self.iterations, self.time_limit, self.tol
-        unlimited = iterations is None and time_limit is None
-        if tol is None or unlimited:
-            # The registry imports this module, so it is looked up by name, and only if the caller gave no traits.
-            traits = traits or resolve_name("decbench.algorithms.registry:named_traits")(self.algo)
-            if tol is None:
-                tol = float(traits.tol) if iterations is None else 0.0
-            if unlimited:
-                iterations, time_limit = traits.iterations, traits.time_limit and float(traits.time_limit)
         objective = checked_objective(model, self.gamma, self.horizon)
-        budget = {"iterations": iterations, "time_limit": time_limit, "tol": tol}
-        return self.model_copy(update={"gamma": objective.gamma, "horizon": objective.horizon, **budget})
+        filled: dict[str, Any] = {"gamma": objective.gamma, "horizon": objective.horizon}
+        traits = traits or built_in_traits(self.algo)
+        if self.tol is None:
+            filled["tol"] = float(traits.tol) if self.iterations is None else 0.0
+        if self.iterations is None and self.time_limit is None:
+            filled["iterations"] = traits.iterations
+            filled["time_limit"] = None if traits.time_limit is None else float(traits.time_limit)
+        return self.model_copy(update=filled)
 
 
 # Those that have a flag and a config key.
 SETTINGS = tuple(name for name in Settings.model_fields if name != "parameters")
+
+
+def parameters_of(solver: type) -> type[Parameters]:
+    """The parameters that a solver's class declares, with those of its base classes."""
+    leaves: list[type[Parameters]] = []
+    for base in solver.__mro__:
+        declared = vars(base).get("Parameters")
+        if not (isinstance(declared, type) and issubclass(declared, Parameters)):
+            continue
+        if not any(issubclass(leaf, declared) for leaf in leaves):
+            leaves = [leaf for leaf in leaves if not issubclass(declared, leaf)]
+            leaves.append(declared)
+    if len(leaves) > 1:
+        return _merged(*leaves)
+    return leaves[0] if leaves else Parameters
+
+
+@cache
+def _merged(*declared: type[Parameters]) -> type[Parameters]:
+    return type("Parameters", declared, {"__module__": __name__})
+
+
+def settings_as_parameters(declared: type[Parameters], settings: Settings) -> dict[str, Any]:
+    """The settings that are also among these parameters, where they differ from their defaults."""
+    return settings.model_dump(include=set(ALSO_PARAMETERS) & set(declared.model_fields), exclude_defaults=True)
+
+
+def with_parameters(settings: Settings, parameters: Parameters) -> Settings:
+    """Return settings that carry these validated parameters to the solver, and list those that are not the default."""
+    changed = {name: value for name, value in parameters.changed().items() if name not in ALSO_PARAMETERS}
+    carrying = settings.model_copy(update={"parameters": changed})
+    carrying._validated = _Validated(parameters, _parameter_key(type(parameters), carrying))
+    return carrying
+
+
+def parameter_values(solver: type, settings: Settings) -> Parameters:
+    """A solver's parameters. They are validated here only if a user's own code has built or changed the settings."""
+    declared = parameters_of(solver)
+    if settings._validated.stands_for == _parameter_key(declared, settings):
+        return settings._validated.parameters()
+    return declared.checked(settings_as_parameters(declared, settings) | settings.parameters, settings.algo)
+
+
+def _parameter_key(declared: type[Parameters], settings: Settings) -> dict[str, Any]:
+    given = settings_as_parameters(declared, settings) | settings.parameters
+    return {"names": list(declared.model_fields), "given": as_json(given)}
+
+
+def settings_json(settings: Settings) -> dict[str, Any]:
+    """The settings as a run's record holds them."""
+    return settings.model_dump(mode="json", exclude={"parameters"}) | {"parameters": as_json(settings.parameters)}
 
 
 def checked_objective(problem: "Problem", gamma: Any, horizon: Any) -> "Objective":

@@ -3,19 +3,17 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Sequence
-from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from decbench.algorithms.settings import ALSO_PARAMETERS, Settings
-from decbench.algorithms.traits import Traits
+from decbench.algorithms.settings import Settings, parameter_values, parameters_of
+from decbench.algorithms.traits import Traits, traits_of
 from decbench.model.decpomdp import DecPOMDP
 from decbench.model.objective import Objective
 from decbench.policy.policy import Policy
 from decbench.util import clock
 from decbench.util.budget import Budget
-from decbench.util.parameters import Parameters
 
 # A solver's `TrueValues` are kept under a key that is no identifier, so that no subclass's attribute can clash with it.
 _TRUE_VALUES = "true values"
@@ -235,30 +233,6 @@ class TrueValues:
             J = Evaluator(self._objective, self._budget).value(policy)
             self._latest.append((policy, J))
         return J
-
-
-def traits_of(solver: type[Solver]) -> Traits:
-    declared = (vars(base).get("traits") for base in solver.__mro__)
-    return next((traits for traits in declared if isinstance(traits, Traits)), Traits())
-
-
-def parameters_of(solver: type[Solver]) -> type[Parameters]:
-    """The solver's parameters, with those of its base classes."""
-    nested = (vars(base).get("Parameters") for base in solver.__mro__)
-    declared = list(dict.fromkeys(own for own in nested if isinstance(own, type) and issubclass(own, Parameters)))
-    leaves = [own for own in declared if not any(other is not own and issubclass(other, own) for other in declared)]
-    return _merged(*leaves) if len(leaves) > 1 else next(iter(leaves), Parameters)
-
-
-def parameter_values(solver: type[Solver], settings: Settings) -> Parameters:
-    declared = parameters_of(solver)
-    also = settings.model_dump(include={*ALSO_PARAMETERS} & {*declared.model_fields}, exclude_defaults=True)
-    return declared.checked(also | settings.parameters, settings.algo)
-
-
-@cache
-def _merged(*declared: type[Parameters]) -> type[Parameters]:
-    return type("Parameters", declared, {"__module__": __name__})
 
 
 def _differ_by_at_most(tolerance: float, before: Policy, after: Policy) -> bool:

@@ -42,3 +42,11 @@ class Traits:
     time_limit: float | None = None
     tol: float = 1e-9
     ignores: tuple[str, ...] = ()
+
+
+def traits_of(solver: type) -> Traits:
+    """The traits that a solver's class declares or inherits. It may use the name `traits` for something else."""
+    for base in solver.__mro__:
+        if isinstance(vars(base).get("traits"), Traits):
+            return vars(base)["traits"]
+    return Traits()

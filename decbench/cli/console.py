@@ -3,19 +3,20 @@
 import json
 import logging
 import os
-import re
 import shutil
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from decbench.cli.columns import table_lines
-from decbench.util.background import PROGRESS_SECONDS, interruptibly, is_compiling, supervised
+from decbench.util.background import PROGRESS_SECONDS, is_compiling, supervised
+from decbench.util.table import Table
+from decbench.util.terminal import DEFAULT_WIDTH, as_text, without_control_characters
 
 if TYPE_CHECKING:
     from decbench.util.budget import Budget, Progress
@@ -24,22 +25,16 @@ Value = TypeVar("Value")
 # Takes the share of the work that is done, or None if that is not known, and a text.
 Update = Callable[[float | None, str], None]
 
-_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_WIDTH = 80
 _LINE_SECONDS = 10
 
 
-def _plain(text: object) -> str:
-    return _CONTROL_CHARACTERS.sub("?", str(text))
-
-
 def say(text: str) -> None:
-    click.echo(_plain(text))
+    click.echo(without_control_characters(text))
 
 
 def _to_stderr(line: str) -> None:
     # While a bar is shown, Rich replaces sys.stderr with a stream that prints above it.
-    print(_plain(line), file=sys.stderr, flush=True)
+    print(without_control_characters(line), file=sys.stderr, flush=True)
 
 
 def complain(message: str) -> None:
@@ -50,11 +45,17 @@ def print_json(value: Any) -> None:
     click.echo(json.dumps(value, allow_nan=False))
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], style: Callable[[str], str] = str) -> None:
-    """Print a table within 80 columns, or a wider terminal's. Nothing is cut. `style` may add terminal codes."""
-    width = max(_WIDTH, shutil.get_terminal_size().columns) if sys.stdout.isatty() else _WIDTH
-    titles, *cells = ([_plain(cell).expandtabs() for cell in row] for row in (header, *rows))
-    click.echo(style("\n".join(table_lines(titles, cells, width))))
+def print_table(table: Any, rows: Any = None, style: Any = None) -> None:
+    """Print a table within 80 columns, or a wider terminal's. Nothing is cut."""
+    if rows is not None:  # OBSOLETE: pass a Table.
+        table = Table.from_rows(table, rows)
+    width = max(DEFAULT_WIDTH, shutil.get_terminal_size().columns) if sys.stdout.isatty() else DEFAULT_WIDTH
+    click.echo(as_text(table, width, partial(click.style, bold=True)))
+
+
+def print_row(cells: Mapping[str, object]) -> None:
+    """Print a table of one row, from its cells by their headers."""
+    print_table(Table.from_rows(list(cells), [list(cells.values())]))
 
 
 @contextmanager
@@ -72,20 +73,20 @@ def progress_bar(title: str, progress: "Progress | None" = None) -> Iterator[Upd
         state.text = text
 
     def shown() -> tuple[float | None, str]:
-        text = _plain(state.text)
+        text = without_control_characters(state.text)
         if is_compiling():
             text = f"{text}  (compiling; first use only)".strip()
         return state.done, text
 
     def draw() -> None:
-        task = bar.add_task(_plain(title), total=1, text="")
+        task = bar.add_task(without_control_characters(title), total=1, text="")
         while not ended.wait(PROGRESS_SECONDS):
             done, text = shown()
             # A task that is complete stops its clock.
             bar.update(task, completed=min(done or 0, 0.9999), text=text, refresh=True)
 
     def write() -> None:
-        lines = ProgressLines(_plain(title))
+        lines = ProgressLines(without_control_characters(title))
         while not ended.wait(_LINE_SECONDS):
             if line := lines.next(*shown()):
                 _to_stderr(line)
@@ -117,7 +118,8 @@ class ProgressLines:
     """Progress for a log file, in which no line comes twice."""
 
     def __init__(self, title: str) -> None:
-        self._title, self._began = title, time.monotonic()
+        self._title = title
+        self._began = time.monotonic()
         self._seen: set[str] = set()
 
     def next(self, done: float | None, text: str) -> str | None:
@@ -136,16 +138,6 @@ def under_progress_bar(title: str, work: Callable[["Budget"], Value]) -> Value:
     budget = Budget()
     with progress_bar(title, budget.progress):
         return supervised(work, budget)
-
-
-# OBSOLETE: use `under_progress_bar`.
-def with_progress(title: str, work: Callable[[Any, Update], Value]) -> Value:
-    """Return `work(stop, update)`, under a progress bar.
-
-    Ctrl-C ends the command at once, even inside native code, and sets `stop[0]`.
-    """
-    with progress_bar(title) as update:
-        return interruptibly(lambda stop: work(stop, update))
 
 
 class NoteHandler(logging.Handler):

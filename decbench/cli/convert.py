@@ -1,13 +1,11 @@
 """decbench convert: a model in another format."""
 
-import os
+from functools import partial
 from pathlib import Path
 
 import click
 
-from decbench import domains
-from decbench.cli.console import say, with_progress
-from decbench.util.errors import InputError
+from decbench.cli.console import say, under_progress_bar
 
 
 @click.command("convert")
@@ -19,17 +17,10 @@ def command(problem: str, out: Path) -> None:
     The extension of OUT sets the format; add .gz to pack a text file. Other tools take the .dpomdp, in MADP's syntax,
     and the .pomdp, in Cassandra's, which is for one agent. For rules, a note says how horizons and values translate.
     """
-    from decbench import formats
-    from decbench.util.progress import until
+    from decbench.api.problems import converted
+    from decbench.formats import write_content
 
-    serialise = formats.writer_for(out)  # Refuses a wrong extension before the model is read.
-    if not os.path.isdir(out.parent):
-        raise InputError(f"{out} cannot be written: there is no folder {out.parent}.")
-    if os.path.exists(out) and os.path.exists(problem) and out.samefile(problem):
-        raise InputError(f"{out} is the file being read, and would lose its comments. Choose another name.")
-    model = with_progress(
-        f"Reading {problem}", lambda stop, update: domains.load_model(problem, "convert", watch=until(stop, update))
-    )
+    content = under_progress_bar(f"Converting {problem}", partial(converted, problem, out))
     # The file is written here, where Ctrl-C leaves nothing behind.
-    formats.write_content(out, with_progress(f"Writing {out}", lambda *_: serialise(model)))
+    write_content(out, content)
     say(f"Wrote {out}")

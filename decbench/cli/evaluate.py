@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from decbench import domains
-from decbench.algorithms.settings import Settings, discount_and_horizon
-from decbench.cli.console import Update, print_json, print_table, say, with_progress
+from decbench.algorithms.settings import Settings
+from decbench.cli.console import print_json, print_row, print_table, say, under_progress_bar
 from decbench.cli.options import Command, json_option
 from decbench.util.errors import InputError
+from decbench.util.table import Table
 
 if TYPE_CHECKING:
-    from decbench.model.decpomdp import DecPOMDP
-    from decbench.model.simulator import Simulator
+    from decbench.model.objective import Objective
     from decbench.policy.policy import Policy
+    from decbench.util.budget import Budget
 
 
 def policy_arguments(function: Command) -> Command:
@@ -26,18 +26,13 @@ def policy_arguments(function: Command) -> Command:
     return click.argument("problem")(function)
 
 
-def load_both(problem: str, policy_file: Path, watch: Any) -> tuple["DecPOMDP | Simulator", "Policy"]:
-    from decbench.formats.policy_file import read_policy
-
-    model = domains.load(problem, watch=watch)
-    return model, read_policy(policy_file, model)
-
-
-def setting_facts(model: Any, policy: "Policy", gamma: float, horizon: int | None) -> dict[str, Any]:
+def setting_facts(objective: "Objective", policy: "Policy") -> dict[str, Any]:
     """The keys of --json that say what was evaluated."""
-    ends = horizon is None and getattr(model, "always_ends", False)
-    facts = {"problem": model.name, "nodes": policy.nodes, "gamma": gamma, "horizon": horizon}
-    return facts | ({"episodes_end": True} if ends else {})
+    problem = objective.problem
+    facts = {"problem": problem.name, "nodes": policy.nodes, "gamma": objective.gamma, "horizon": objective.horizon}
+    if objective.horizon is None and problem.always_ends:
+        facts["episodes_end"] = True
+    return facts
 
 
 def setting_cells(facts: dict[str, Any]) -> dict[str, Any]:
@@ -74,48 +69,23 @@ def command(
     if seconds and not best_response:
         raise InputError("--time-limit is for --best-response. The value J alone is always computed in full.")
 
-    def evaluate(stop: Any, update: Update) -> dict[str, Any]:
-        from decbench.evaluation.exact import value
-        from decbench.experiments.criterion import as_planned
-        from decbench.formats.policy_file import read_policy
-        from decbench.util.progress import until
+    from decbench.api import policies
 
-        model = domains.load_model(problem, "The exact `evaluate`", watch=until(stop, update))
-        policy = read_policy(policy_file, model)
-        criterion = discount_and_horizon(model, *as_planned(policy_file, gamma, horizon))
-        facts = setting_facts(model, policy, *criterion) | {"J": value(model, policy, *criterion, stop, watch=update)}
+    def evaluate(budget: "Budget") -> dict[str, Any]:
+        objective, policy = policies.judged(problem, policy_file, gamma, horizon, budget, "The exact `evaluate`")
+        facts = setting_facts(objective, policy)
+        facts["J"] = policies.exact_value(objective, policy, budget)
         if best_response:
-            facts["best_responses"] = _best_responses(model, policy, criterion, seconds, stop, update)
+            facts["best_responses"] = policies.gains(objective, policy, seconds, budget)
         return facts
 
-    facts = with_progress("Evaluating", evaluate)
+    facts = under_progress_bar("Evaluating", evaluate)
     if as_json:
         print_json(facts)
         return
-    cells = setting_cells(facts) | {"J": f"{facts['J']:.9g}"}
-    print_table(list(cells), [list(cells.values())])
+    print_row(setting_cells(facts) | {"J": f"{facts['J']:.9g}"})
     if best_response:
         _print_gains(facts["best_responses"])
-
-
-def _best_responses(
-    model: "DecPOMDP",
-    policy: "Policy",
-    criterion: tuple[float, int | None],
-    seconds: float | None,
-    stop: Any,
-    update: Update,
-) -> list[dict[str, Any]]:
-    from decbench.algorithms.solve.best_response import respond
-    from decbench.model.plain import plain_problem
-
-    plain, rows = plain_problem(model, *criterion), []
-    for agent, name in enumerate(model.agent_names):
-        update(agent / model.agents, f"the best response of agent {name}")
-        found = respond(plain.model, policy, agent, plain.gamma, plain.horizon, None, seconds, stop)
-        gains = {"gain": found.gain, "gain_bound": found.gain + found.upper_bound - found.J}
-        rows.append({"agent": name, "J": found.J, **gains, "converged": bool(found.converged)})
-    return rows
 
 
 def _print_gains(rows: list[dict[str, Any]]) -> None:
@@ -123,7 +93,8 @@ def _print_gains(rows: list[dict[str, Any]]) -> None:
         return f"{row['gain']:.6g}" + ("" if row["converged"] else f" to {row['gain_bound']:.6g}")
 
     say("")
-    print_table(["agent", "J with its best response", "gain"], [[r["agent"], f"{r['J']:.9g}", gain(r)] for r in rows])
+    cells = [[row["agent"], f"{row['J']:.9g}", gain(row)] for row in rows]
+    print_table(Table.from_rows(["agent", "J with its best response", "gain"], cells))
     if any(row["gain"] > 0 for row in rows):
         say("The policy is not an equilibrium: an agent can raise J by changing alone.")
     elif all(row["converged"] for row in rows):

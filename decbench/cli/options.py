@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import click
 
 from decbench.algorithms.settings import Settings
+from decbench.util.parameters import Several
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -36,7 +37,7 @@ def _assignments(_context: click.Context, _option: click.Parameter, texts: tuple
         name, equals, value = (part.strip() for part in text.partition("="))
         if not (name and equals):
             raise click.BadParameter(f"write NAME=VALUE, as in steps=5, not '{text:.80}'.")
-        values.setdefault(name.replace("-", "_"), []).append(value)
+        values.setdefault(name.replace("-", "_"), Several()).append(value)
     return values
 
 

@@ -31,7 +31,7 @@ def command(policy: Path, problem: str | None, out: Path | None, horizon: str | 
 
     POLICY is a policy.json, or a run's folder. The graph is DOT, and also a picture where Graphviz is installed.
     """
-    from decbench.report.drawing import draw
+    from decbench.api.policies import draw
 
     graph = _graph_path(policy, out)
     drawing = under_progress_bar("Reading", lambda _: draw(policy, problem, horizon=horizon, complete=complete))

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from decbench.algorithms.settings import Settings, discount_and_horizon
-from decbench.cli.console import Update, print_json, print_table, say, with_progress
-from decbench.cli.evaluate import load_both, policy_arguments, setting_cells, setting_facts
+from decbench.algorithms.settings import Settings
+from decbench.cli.console import print_json, print_row, print_table, say, under_progress_bar
+from decbench.cli.evaluate import policy_arguments, setting_cells, setting_facts
 from decbench.cli.options import json_option, setting_options
+from decbench.util.parameters import checked_count
+from decbench.util.table import Table
 
 if TYPE_CHECKING:
-    from decbench.evaluation.simulation import Simulation
+    from decbench.util.budget import Budget
 
 
 @click.command("simulate", short_help="Roll a policy out, and estimate its value.")
@@ -36,45 +38,50 @@ def command(
 
     POLICY is a policy.json, or a run's folder. A run with a horizon gives the defaults of --horizon and --gamma.
     """
-    number = Settings.checked({"seed": seed}).seed
+    from decbench.api import policies
 
-    def work(stop: Any, update: Update) -> tuple[dict[str, Any], "Simulation", list[dict[str, Any]]]:
-        from decbench.evaluation.simulation import checked_count, episode, simulate
-        from decbench.experiments.criterion import as_planned
-        from decbench.util.progress import until
+    seed_number = Settings.checked({"seed": seed}).seed
+    steps_shown = 0 if show_steps is None else checked_count("--show-steps", show_steps)
 
-        shown = 0 if show_steps is None else checked_count("--show-steps", show_steps)
-        model, policy = load_both(problem, policy_file, until(stop, update))
-        discount, steps = discount_and_horizon(model, *as_planned(policy_file, gamma, horizon))
-        story = episode(model, policy, min(shown, steps or shown), number) if shown else []
-        result = simulate(
-            model, policy, discount, episodes=episodes, horizon=steps, seed=number, watch=lambda done: update(done, "")
-        )
-        facts = setting_facts(model, policy, discount, steps) | {"J": result.J}
-        return facts, result, story
+    def simulate(budget: "Budget") -> dict[str, Any]:
+        objective, policy = policies.judged(problem, policy_file, gamma, horizon, budget)
+        episode = policies.episode(objective, policy, steps_shown, seed_number) if steps_shown else []
+        result = policies.simulation(objective, policy, episodes, seed_number, budget)
+        facts = setting_facts(objective, policy)
+        facts |= {key: getattr(result, key) for key in ("J", "mean", "interval", "standard_error", "steps")}
+        facts |= {"episodes": len(result.returns), "seed": seed_number}
+        if episode:
+            facts["episode"] = episode
+        return facts
 
     with redirect_stdout(sys.stderr):  # A simulator may print.
-        facts, result, story = with_progress("Simulating", work)
+        facts = under_progress_bar("Simulating", simulate)
     if as_json:
-        facts |= {key: getattr(result, key) for key in ("mean", "interval", "standard_error", "steps")}
-        print_json(facts | {"episodes": len(result.returns), "seed": number} | ({"episode": story} if story else {}))
+        print_json(facts)
         return
-    if story:
-        if first := story[0].pop("first_observations", None):
-            say(f"First observations: {_cell(first)}")
-        print_table(list(story[0]), [list(map(_cell, step.values())) for step in story])
-        say("")
+    if "episode" in facts:
+        _print_episode(facts["episode"])
     cells = setting_cells(facts) | {
-        "episodes": f"{len(result.returns):,}",
-        "mean": f"{result.mean:.6g}",
-        "95% interval": "{:.6g} to {:.6g}".format(*result.interval),
+        "episodes": f"{facts['episodes']:,}",
+        "mean": f"{facts['mean']:.6g}",
+        "95% interval": "{:.6g} to {:.6g}".format(*facts["interval"]),
     }
-    if result.J is not None:
-        cells["exact J"] = f"{result.J:.6g}"
-    print_table(list(cells), [list(cells.values())])
+    if facts["J"] is not None:
+        cells["exact J"] = f"{facts['J']:.6g}"
+    print_row(cells)
+
+
+def _print_episode(steps: list[dict[str, Any]]) -> None:
+    first_observations = steps[0].pop("first_observations", None)
+    if first_observations:
+        say(f"First observations: {_cell(first_observations)}")
+    print_table(Table.from_rows(list(steps[0]), [list(map(_cell, step.values())) for step in steps]))
+    say("")
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(_cell, value))
-    return f"{value:.6g}" if isinstance(value, float) else "(wait)" if value is None else str(value)
+    if value is None:
+        return "(wait)"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,16 +1,15 @@
 """decbench validate: every fault of one or more models."""
 
-import logging
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
-from decbench import domains
-from decbench.cli.console import complain, say, with_progress
+from decbench.cli.console import complain, say, under_progress_bar
 from decbench.util.errors import InputError
 
-log = logging.getLogger("decbench")
+if TYPE_CHECKING:
+    from decbench.model.problem import Problem
 
 
 @click.command("validate")
@@ -20,30 +19,26 @@ def command(problems: tuple[str, ...]) -> None:
 
     Notes observations that can never occur. A simulator takes one trial step. Exits with 2 if any model is invalid.
     """
+    from decbench.api.problems import validated
+
     invalid = 0
     for problem in problems:
         try:
-            verdict = with_progress(f"Checking {problem}", partial(_check, problem))
+            loaded = under_progress_bar(f"Checking {problem}", partial(validated, problem))
         except InputError as error:
             complain(str(error))
             invalid += 1
         else:
-            say(f"{problem}: {verdict}")
+            say(f"{problem}: {_verdict(loaded)}")
     if len(problems) > 1:
         say(f"{len(problems) - invalid} of {len(problems)} models are valid.")
     if invalid:
         raise click.exceptions.Exit(2)
 
 
-def _check(problem: str, stop: Any, update: Any) -> str:
-    from decbench.formats.checks import impossible_observations
-    from decbench.model.decpomdp import DecPOMDP
-    from decbench.util.progress import until
-
-    model = domains.load(problem, watch=until(stop, update))
-    actions, observations = (",".join(map(str, sizes)) for sizes in (model.actions, model.observations))
-    if not isinstance(model, DecPOMDP):
+def _verdict(problem: "Problem") -> str:
+    actions = ",".join(map(str, problem.actions))
+    observations = ",".join(map(str, problem.observations))
+    if problem.states is None:
         return f"valid in a trial step (simulator, actions {actions}, observations {observations})"
-    for note in impossible_observations(model):
-        log.warning(f"{problem}: {note}")
-    return f"valid (states {model.states}, actions {actions}, observations {observations})"
+    return f"valid (states {problem.states}, actions {actions}, observations {observations})"

@@ -6,71 +6,28 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import count, islice
 from random import Random
-from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from decbench.model.checked_simulator import CheckedSimulator
-from decbench.model.decpomdp import DecPOMDP
-from decbench.model.draws import EndingSimulator, ModelSimulator, RowSampler
-from decbench.model.sequential import RecordedState, SequentialSimulator
-from decbench.model.simulator import Simulator
+from decbench.model.draws import RowSampler
+from decbench.model.objective import Objective
+from decbench.model.sampler import RecordedState, Sampler
 from decbench.policy.policy import Policy
+from decbench.util.budget import Budget
 from decbench.util.limits import HORIZON
-from decbench.util.progress import StoppedError
 
-_MOST_AGENTS_AT_ONCE = 2**21  # over all episodes of a batch
-
-
-def as_simulator(problem: DecPOMDP | Simulator) -> Simulator:
-    """Give any problem the same interface for sampling.
-
-    Parameters
-    ----------
-    problem : DecPOMDP or Simulator
-        A loaded problem, such as a solver's `self.model`.
-
-    Returns
-    -------
-    Simulator
-        Its `step` always returns four arrays: states, observations, rewards and ended. Ask its `reset` for at most
-        `batch` episodes. A model's state is its index, and its reward is the expectation R(x, a).
-
-    Raises
-    ------
-    InputError
-        If a simulator's sizes or names are invalid.
-
-    Examples
-    --------
-    >>> import decbench, numpy as np
-    >>> simulator, rng = decbench.as_simulator(decbench.load("tiger")), np.random.default_rng(0)
-    >>> both_listen = np.zeros((3, 2), dtype=int)
-    >>> states, observations, rewards, ended = simulator.step(rng, simulator.reset(rng, 3), both_listen)
-    >>> rewards.tolist()
-    [-2.0, -2.0, -2.0]
-    """
-    if isinstance(problem, DecPOMDP):
-        return ModelSimulator(problem)
-    return problem if isinstance(problem, CheckedSimulator | ModelSimulator) else CheckedSimulator(problem)
+_MAX_AGENTS_AT_ONCE = 2**21  # over all episodes of a batch
 
 
-def episode_simulator(problem: Any) -> Simulator:
-    """Like `as_simulator`, but episodes end in a model's terminal state. A first observation takes the first step."""
-    ends = isinstance(problem, DecPOMDP) and problem.episode.terminal_state is not None
-    return EndingSimulator(problem) if ends else as_simulator(problem)
+# OBSOLETE: use `problem.sampler()`.
+def episode_simulator(problem: Any) -> Sampler:
+    return problem.sampler()
 
 
-def largest_sample(simulator: Simulator) -> int:
-    """The most episodes that one sample should hold, which is the `batch` that the user's simulator declares."""
-    return int((simulator.simulator if isinstance(simulator, CheckedSimulator) else simulator).batch)
-
-
-def as_sequential(problem: DecPOMDP | Simulator) -> SequentialSimulator | None:
-    """The user's simulator, if it runs one episode after another."""
-    own = problem.simulator if isinstance(problem, CheckedSimulator) else problem
-    return own if isinstance(own, SequentialSimulator) else None
+# OBSOLETE: use `problem.close()`.
+def as_sequential(problem: Any) -> Any:
+    return getattr(problem, "sequential", None)
 
 
 class Step(NamedTuple):
@@ -86,24 +43,20 @@ class Step(NamedTuple):
 
 
 class Rollouts:
-    """Runs episodes of one policy on one problem, and raises StoppedError once `stop()` is true.
+    """Runs episodes of one policy on one problem, and raises StoppedError once the budget is stopped.
 
     `batch` is the number of episodes that can run side by side.
     """
 
-    def __init__(
-        self,
-        problem: DecPOMDP | Simulator,
-        policy: Policy,
-        rng: np.random.Generator,
-        stop: Callable[[], bool] = lambda: False,
-    ) -> None:
-        self._simulator, self._sequential = as_simulator(problem), as_sequential(problem)
-        self._rng, self._stop = rng, stop
-        self.batch = min(self._simulator.batch, max(1, _MOST_AGENTS_AT_ONCE // len(policy.agents)))
-        self._initial, self._action, self._transition = (
-            RowSampler([getattr(agent, part) for agent in policy.agents]) for part in ("initial", "action", "edges")
-        )
+    def __init__(self, sampler: Sampler, policy: Policy, rng: np.random.Generator, budget: Budget) -> None:
+        self._sampler = sampler
+        self._sequential = sampler.sequential
+        self._rng = rng
+        self._budget = budget
+        self.batch = min(sampler.batch, max(1, _MAX_AGENTS_AT_ONCE // len(policy.agents)))
+        self._initial = RowSampler([agent.initial for agent in policy.agents])
+        self._action = RowSampler([agent.action for agent in policy.agents])
+        self._transition = RowSampler([agent.edges for agent in policy.agents])
 
     def steps(
         self,
@@ -135,15 +88,17 @@ class Rollouts:
     def _side_by_side(
         self, episodes: int, look: Callable[[np.ndarray], Any] | None, keep: Callable[[int], int] | None
     ) -> Iterator[Step]:
-        simulator, rng = self._simulator, self._rng
-        observation_counts = np.array(simulator.observations)[:, None]
-        running, states = np.arange(episodes), simulator.reset(rng, episodes)
-        nodes = self._initial.draw(rng, np.zeros((simulator.agents, episodes), dtype=int))
+        sampler = self._sampler
+        rng = self._rng
+        observation_counts = np.array(sampler.observations)[:, None]
+        running = np.arange(episodes)
+        states = sampler.reset(rng, episodes)
+        nodes = self._initial.draw(rng, np.zeros((sampler.agents, episodes), dtype=int))
         for time in count(1):
-            if self._stop():
-                raise StoppedError
-            seen, actions = look and look(states), self._action.draw(rng, nodes)
-            states, observations, rewards, ended = simulator.step(rng, states, actions.T.astype(int, order="C"))
+            self._budget.check()
+            seen = look(states) if look else None
+            actions = self._action.draw(rng, nodes)
+            states, observations, rewards, ended = sampler.step(rng, states, actions.T.astype(int, order="C"))
             observations = observations.T.astype(np.int32, order="C")
             yield Step(running, seen, nodes, actions, rewards, observations, ended)
             rows = nodes * observation_counts + observations
@@ -151,14 +106,17 @@ class Rollouts:
             if not going_on.any():
                 return
             if not going_on.all():
-                running, states, rows = running[going_on], states[going_on], rows.compress(going_on, axis=1)
+                running = running[going_on]
+                states = states[going_on]
+                rows = rows.compress(going_on, axis=1)
             nodes = self._transition.draw(rng, rows)
 
     def _replayed(
         self, episodes: int, look: Callable[[np.ndarray], Any] | None, keep: Callable[[int], int]
     ) -> Iterator[Step]:
         """Run the episodes one after another, then yield their steps as if they had run side by side."""
-        by_time, keep = defaultdict(list), cache(keep)
+        keep = cache(keep)
+        by_time = defaultdict(list)
         for number in range(episodes):
             for time, step in enumerate(self._episode(number, record=look is not None)):
                 by_time[time].append(step)
@@ -172,11 +130,12 @@ class Rollouts:
         assert self._sequential
         # The environment's seed is drawn apart, since it may seed a generator of the same kind.
         uniform = Random(self._rng.random()).random
-        episode, counts = self._sequential.begin(int(self._rng.integers(2**31))), self._simulator.observations
-        nodes, ended = [self._initial.draw_one(agent, 0, uniform()) for agent in range(len(counts))], False
+        episode = self._sequential.begin(int(self._rng.integers(2**31)))
+        counts = self._sampler.observations
+        nodes = [self._initial.draw_one(agent, 0, uniform()) for agent in range(len(counts))]
+        ended = False
         while not ended:
-            if self._stop():
-                raise StoppedError
+            self._budget.check()
             state = RecordedState(episode) if record else None
             actions = [self._action.draw_one(agent, node, uniform()) for agent, node in enumerate(nodes)]
             observations, reward, ended = episode.step(actions)
@@ -188,10 +147,16 @@ class Rollouts:
 
 
 def _stacked(steps: list[tuple[Any, ...]], look: Callable[[np.ndarray], Any] | None) -> Step:
-    numbers, states, *columns = zip(*steps, strict=True)
-    kinds = (np.int32, np.int32, float, np.int32, bool)
-    arrays = (np.array(column, kind).T.copy() for column, kind in zip(columns, kinds, strict=True))
-    return Step(np.array(numbers), look and look(np.array(states)), *arrays)
+    numbers, states, nodes, actions, rewards, observations, ended = zip(*steps, strict=True)
+    return Step(
+        episodes=np.array(numbers),
+        seen=look(np.array(states)) if look else None,
+        nodes=np.array(nodes, np.int32).T.copy(),
+        actions=np.array(actions, np.int32).T.copy(),
+        rewards=np.array(rewards, float),
+        observations=np.array(observations, np.int32).T.copy(),
+        ended=np.array(ended, bool),
+    )
 
 
 def episode_length(gamma: float, horizon: int | None, negligible: float) -> int:
@@ -203,25 +168,26 @@ def episode_length(gamma: float, horizon: int | None, negligible: float) -> int:
     return math.ceil(enough)
 
 
-def estimate(
-    problem: DecPOMDP | Simulator,
+def estimate_value(
+    objective: Objective,
     policy: Policy,
-    gamma: float,
-    horizon: int | None = None,
-    seed: Any = 0,
+    seed: int | tuple[int, ...],
+    budget: Budget,
     *,
     rough: bool = False,
     choosing: bool = False,
     episodes: int | None = None,
     seconds: float = math.inf,
-    stop: Callable[[], bool] = lambda: False,
 ) -> tuple[float, float]:
     """Estimate a policy's value from new episodes.
 
     Parameters
     ----------
-    problem, policy, gamma, horizon
-        What is evaluated. The horizon is infinite if it is None.
+    objective : Objective
+        A plain objective.
+    policy : Policy
+    budget : Budget
+        Once it is stopped, StoppedError is raised.
     seed : int or tuple of int
     rough : bool
         Use fewer and shorter episodes, at about a hundredth of the cost. This is for a row of a trace.
@@ -232,29 +198,47 @@ def estimate(
         By default it follows from the simulator's batch and the length of an episode.
     seconds : float
         After this time no further batch of episodes is started, once two episodes are complete.
-    stop : callable
-        Once it returns True, StoppedError is raised.
 
     Returns
     -------
     J, standard_error : float
     """
-    simulator, deadline = as_simulator(problem), perf_counter() + seconds
-    steps = episode_length(gamma, horizon, 1e-3 if rough else 1e-6)
+    sampler = objective.problem.sampler()
+    weights = _discounts(objective, negligible=1e-3 if rough else 1e-6)
     if episodes is None:
-        affordable = min(10_000, 8 * largest_sample(simulator), 2**25 // (steps * simulator.agents), 2**22 // steps)
+        steps = len(weights)
+        affordable = min(10_000, 8 * sampler.max_sample, 2**25 // (steps * sampler.agents), 2**22 // steps)
         episodes = min(max(16, affordable // 64), 128) if rough else max(100, affordable)
-    weights = gamma ** np.arange(steps, dtype=float)
-    if steps != horizon:
-        # The last reward stands for all later ones, so that a large constant in the rewards leaves no bias.
-        weights[-1] *= (1 - (0 if horizon is None else gamma ** (horizon - steps + 1))) / (1 - gamma)
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,) if choosing else (0, rough)))
-    rollouts, totals, done = Rollouts(simulator, policy, rng, stop), np.zeros(episodes), 0
-    while done < episodes and (done < 2 or perf_counter() < deadline):
-        for _ in rollouts.add_returns(totals[done : done + rollouts.batch], weights):
+    stream = (2,) if choosing else (0, rough)
+    rollouts = Rollouts(sampler, policy, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream)), budget)
+    time_for_batches = budget.within(seconds)
+    returns = np.zeros(episodes)
+    done = 0
+    while done < episodes and (done < 2 or time_for_batches.remaining > 0):
+        for _ in rollouts.add_returns(returns[done : done + rollouts.batch], weights):
             pass
         done += rollouts.batch
-    return mean_and_error(totals[:done])
+    return mean_and_error(returns[:done])
+
+
+# OBSOLETE: use `estimate_value`.
+def estimate(
+    problem: Any, policy: Policy, gamma: float, horizon: Any = None, seed: Any = 0, stop: Any = None, **options: Any
+) -> tuple[float, float]:
+    budget = type("Stoppable", (Budget,), {"stopped": property(lambda _: bool(stop and stop()))})()
+    return estimate_value(Objective(problem, gamma, horizon), policy, seed, budget, **options)
+
+
+def _discounts(objective: Objective, negligible: float) -> np.ndarray:
+    """The weight of each step's reward, for episodes that are cut off once the discount is negligible."""
+    gamma = objective.gamma
+    steps = episode_length(gamma, objective.horizon, negligible)
+    weights = gamma ** np.arange(steps, dtype=float)
+    if steps != objective.horizon:
+        # The last reward stands for all later ones, so that a large constant in the rewards leaves no bias.
+        remaining = (objective.horizon or math.inf) - steps + 1
+        weights[-1] *= (1 - gamma**remaining) / (1 - gamma)
+    return weights
 
 
 def mean_and_error(returns: np.ndarray) -> tuple[float, float]:

@@ -1,33 +1,26 @@
 """A policy's mean return over seeded episodes, with a confidence interval, and the steps of one episode."""
 
 import logging
-import re
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from pydantic import TypeAdapter, ValidationError
 from scipy import special
 
-from decbench.evaluation.exact import value
-from decbench.evaluation.sampling import Rollouts, episode_length, episode_simulator, mean_and_error
-from decbench.model.decpomdp import DecPOMDP
-from decbench.model.episode import episode_of, name_of
-from decbench.model.plain import plain_problem
-from decbench.model.rules_simulator import RulesSimulator
-from decbench.model.simulator import Simulator
+from decbench.evaluation.evaluator import Evaluator
+from decbench.evaluation.sampling import Rollouts, Step, episode_length, mean_and_error
+from decbench.model.episode import END, name_of
+from decbench.model.objective import Objective
+from decbench.model.problem import Problem
 from decbench.policy.policy import Policy
-from decbench.policy.queries import action_values, observation_values
 from decbench.util import limits
-from decbench.util.errors import InputError, LimitError
-from decbench.util.parameters import Whole
+from decbench.util.budget import Budget
+from decbench.util.errors import LimitError
 
 _CONFIDENCE = 0.95
-
 _NEGLIGIBLE_WEIGHT = 1e-8
-_MOST_BYTES_FOR_J = 2**29
+_MAX_BYTES_FOR_J = 2**29
 
 log = logging.getLogger("decbench")
 
@@ -58,99 +51,76 @@ class Simulation:
     returns: np.ndarray = field(repr=False)
 
 
-def checked_count(name: str, given: Any, least: int = 1) -> int:
-    try:
-        count = TypeAdapter(Whole).validate_python(given)
-    except ValidationError:
-        count = -1
-    if count < least:
-        raise InputError(f"{name} must be a whole number from {least}, but is {given!r:.80}.")
-    return count
-
-
-def simulate(
-    model: DecPOMDP | Simulator,
-    policy: Policy,
-    gamma: float,
-    *,
-    episodes: Any,
-    horizon: int | None = None,
-    seed: Any = 0,
-    watch: Callable[[float], None] | None = None,
-) -> Simulation:
-    """Run episodes up to the horizon, or until the discount is negligible. `watch` gets the fraction done."""
-    policy.check_fits(model)
-    episodes = checked_count("episodes", episodes, least=2)
+def simulate(objective: Objective, policy: Policy, episodes: int, seed: int, budget: Budget) -> Simulation:
+    """Run episodes of a policy that fits the problem, up to the horizon or until the discount is negligible."""
     limits.MEMORY.check(2 * 8 * episodes, f"{episodes:,} episodes need")
-    plain, first = plain_problem(model, gamma, horizon), int(episode_of(model).first_observation)
-    steps = episode_length(plain.gamma, plain.horizon, _NEGLIGIBLE_WEIGHT)
-    rollouts = _rollouts(model, policy, seed)
-    J = _exact_value(model, policy, gamma, horizon) if isinstance(model, DecPOMDP) else None
+    plain = objective.plain()
+    length = episode_length(plain.gamma, plain.horizon, _NEGLIGIBLE_WEIGHT)
+    first_steps = objective.problem.episode.first_steps
+    steps = length - first_steps
+    weights = np.append(np.zeros(first_steps), objective.gamma ** np.arange(steps, dtype=float))
+    J = _exact_value(objective, policy, budget)
 
-    returns, largest_reward = np.zeros(episodes), 0.0
-    for done, step in rollouts.add_returns(returns, gamma ** np.arange(-first, steps - first, dtype=float).clip(0)):
+    rollouts = Rollouts(objective.problem.sampler(), policy, np.random.default_rng(seed), budget)
+    returns = np.zeros(episodes)
+    largest_reward = 0.0
+    for done, step in rollouts.add_returns(returns, weights):
         largest_reward = max(largest_reward, float(np.abs(step.rewards).max()))
-        if watch is not None:
-            watch(done)
+        budget.check(done, "")
 
     mean, error = mean_and_error(returns)
-    left_out = 0.0 if steps == plain.horizon else plain.gamma ** (steps - first) * largest_reward / (1 - plain.gamma)
-    margin = float(special.stdtrit(episodes - 1, (1 + _CONFIDENCE) / 2)) * error + left_out
-    return Simulation(J, mean, (mean - margin, mean + margin), error, steps - first, returns)
+    margin = float(special.stdtrit(episodes - 1, (1 + _CONFIDENCE) / 2)) * error
+    if length != plain.horizon:  # The steps that were left out could add this much.
+        margin += plain.gamma**steps * largest_reward / (1 - plain.gamma)
+    return Simulation(J, mean, (mean - margin, mean + margin), error, steps, returns)
 
 
-def episode(model: Any, policy: Policy, steps: int, seed: Any = 0) -> list[dict[str, Any]]:
+def first_steps_of_episode(problem: Problem, policy: Policy, steps: int, seed: int) -> list[dict[str, Any]]:
     """The first steps of one episode, in the problem's own terms. The observations are those after the step.
 
     The action of a waiting agent is None, and there are no observations after the last step of an episode that ends.
     If the problem has a first observation, step 0 also holds the "first_observations".
     """
-    policy, structure = policy.for_problem(model), episode_of(model)
-    limits.MEMORY.check((4096 + 256 * model.agents) * steps, f"Showing {steps:,} steps needs")
-
-    def named(values: Callable[[Any, int], Sequence[Any]], indices: np.ndarray) -> list[Any]:
-        return [values(model, agent)[index] for agent, index in enumerate(indices[:, 0])]
+    limits.MEMORY.check((4096 + 256 * problem.agents) * steps, f"Showing {steps:,} steps needs")
+    rollouts = Rollouts(problem.sampler(), policy, np.random.default_rng(seed), Budget())
+    rollout = rollouts.steps(1, look=np.copy)
+    first_observations = None
+    if problem.episode.first_observation:
+        first_observations = _observation_names(problem, next(rollout))
 
     rows = []
-    rollout = _rollouts(model, policy, seed).steps(1, lambda states: states.copy())
-    for time, step in enumerate(islice(rollout, steps + structure.first_observation), -structure.first_observation):
-        if isinstance(model, DecPOMDP) and step.seen[0] == structure.terminal_state:
+    for time, step in enumerate(islice(rollout, steps)):
+        state = problem.describe_state(step.seen)
+        if state == END and problem.episode.terminal_state is not None:
             break
-        actions, observations = named(action_values, step.actions), named(observation_values, step.observations)
-        if isinstance(model, RulesSimulator) and time >= 0 and not model.rules.terminal(step.seen[0].state):
-            actions = list(model.joint_action(step.seen[0].state, step.actions[:, 0].tolist()))
-        has_ended = step.ended[0] and bool(structure.observation_values or structure.identity)
+        actions = problem.actions_taken(step.seen, step.actions[:, 0].tolist())
         row = {
             "step": time,
-            "state": _state_name(model, step.seen),
+            "state": state,
             "nodes": step.nodes[:, 0].tolist(),
             "actions": [None if action is None else name_of(action) for action in actions],
             "reward": float(step.rewards[0]),
-            "observations": [] if has_ended else list(map(name_of, observations)),
+            "observations": _observation_names(problem, step),
         }
         rows.append(row)
-    if structure.first_observation:
-        first, *rows = rows
-        rows[:1] = [row | {"first_observations": first["observations"]} for row in rows[:1]]
+    if rows and first_observations is not None:
+        rows[0]["first_observations"] = first_observations
     return rows
 
 
-def _state_name(model: Any, states: np.ndarray) -> Any:
-    if isinstance(model, DecPOMDP):
-        name = model.state_names[states[0]]
-        # Rules may have several copies of one state in their tensors.
-        return re.sub(r" #\d+$", "", name) if model.episode.identity else name
-    numbers = states.dtype.kind in "biuf" and np.isfinite(states).all()
-    return states[0].tolist() if numbers else str(states[0])
+def _observation_names(problem: Problem, step: Step) -> list[str]:
+    episode = problem.episode
+    # Only a user's simulator has observations after its last step.
+    if step.ended[0] and (episode.observation_values or episode.identity):
+        return []
+    return [name_of(values[y]) for values, y in zip(problem.observation_values, step.observations[:, 0], strict=True)]
 
 
-def _exact_value(model: DecPOMDP, policy: Policy, gamma: float, horizon: int | None) -> float | None:
+def _exact_value(objective: Objective, policy: Policy, budget: Budget) -> float | None:
+    if not objective.problem.is_exact:
+        return None
     try:
-        return value(model, policy, gamma, horizon, most_bytes=_MOST_BYTES_FOR_J)
+        return Evaluator(objective, budget, max_bytes=_MAX_BYTES_FOR_J).value(policy)
     except LimitError:
         log.warning("The exact J is left out, as it needs much memory. `decbench evaluate` may still find it.")
         return None
-
-
-def _rollouts(model: DecPOMDP | Simulator, policy: Policy, seed: Any) -> Rollouts:
-    return Rollouts(episode_simulator(model), policy, np.random.default_rng(checked_count("seed", seed, 0)))

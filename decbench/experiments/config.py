@@ -8,31 +8,35 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from decbench.algorithms.settings import SETTINGS, Settings
-from decbench.experiments.result import Result
 from decbench.experiments.yaml_tree import Node, read_yaml
 from decbench.policy.policy import Policy
 from decbench.util.errors import InputError, suggest
 from decbench.util.files import shipped
 from decbench.util.limits import Limit
+from decbench.util.parameters import as_json
 
 # The values that each setting takes, one per run. None stands for the default.
 Grid = dict[str, list[Any]]
 
 RUNS = Limit("runs", "DECBENCH_MAX_RUNS", 100_000)
-# Stands for a parameter's default, since None may be a value of its own.
-DEFAULT = object()
 
 _SETTINGS = tuple(name for name in SETTINGS if name != "algo")
 _FRACTIONS = ("gamma", "epsilon", "tol", "time_limit", "kumar_ratio")
+_TAKE_RANGES = ("seed", "horizon")
 _SYNONYMS = {"seeds": "seed", "algo": "algorithms", "algorithm": "algorithms", "problem": "problems"}
 KEYS = (*_SYNONYMS, "problems", "algorithms", "out", "name", "path", "label")
 
 
 class Given(NamedTuple):
-    """A parameter's value or values, which only its algorithm can check. `where` is its line in a config."""
+    """A parameter's value or values, which only its algorithm can check.
+
+    A config also supplies `where`, the line, and `as_written`, the value with its numbers and Booleans as text. That
+    form is for a parameter whose type is text, so that `name: 010` stays "010".
+    """
 
     value: Any
     where: str = ""
+    as_written: Any = None
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Entry:
     @property
     def parameter_key(self) -> str:
         """A text that is equal for entries with the same parameters."""
-        return repr(sorted((plain_key(key), repr(given.value)) for key, given in self.parameters.items()))
+        return repr(sorted((plain_key(key), repr(as_json(given.value))) for key, given in self.parameters.items()))
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,8 @@ def find_config(name: str | os.PathLike[str]) -> Path:
     if os.path.exists(path) and not path.is_dir():
         return path
     configs = {file.stem: file for file in sorted(shipped("configs").glob("*.yaml"))}
-    if str(path.parent) in (".", "configs") and (stem := path.name.lower().removesuffix(".yaml")) in configs:
+    stem = path.name.lower().removesuffix(".yaml")
+    if str(path.parent) in (".", "configs") and stem in configs:
         return configs[stem]
     nearby = [str(file) for file in path.parent.glob("*.y*ml")] if os.path.isdir(path.parent) else []
     hint = suggest(str(path), nearby) or suggest(path.stem, configs)
@@ -106,18 +111,26 @@ def plain_key(written: str) -> str:
 
 def checked_values(key: str, value: Any) -> list[Any]:
     """Return a setting as `Settings` reads it, or each number of a range such as 0-9. `init` may be a policy."""
-    if key == "init" and isinstance(value, Policy | Result):
-        return [value.policy if isinstance(value, Result) else value]
-    ends = isinstance(value, str) and re.fullmatch(r"\s*(\d+)\s*(?:[-–]|\.\.)\s*(\d+)\s*", value)
-    if ends and key in ("seed", "horizon"):
-        (first,), (last,) = (checked_values(key, end) for end in ends.groups())
-        if first > last:
-            raise InputError(f"The range {value.strip()} of {key} runs backwards. Write {last}-{first}.")
-        RUNS.check(last - first + 1, "The number of runs reaches")
-        return list(range(first, last + 1))
-    value = os.fspath(value) if isinstance(value, os.PathLike) else value
-    settings = Settings.checked({key: value})
-    return [None if value is None else getattr(settings, key)]
+    if key == "init" and isinstance(value, Policy):
+        return [value]
+    if key in _TAKE_RANGES and isinstance(value, str):
+        ends = re.fullmatch(r"\s*(\d+)\s*(?:[-–]|\.\.)\s*(\d+)\s*", value)
+        if ends:
+            return _range(key, *ends.groups())
+    if value is None:
+        return [None]
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    return [getattr(Settings.checked({key: value}), key)]
+
+
+def _range(key: str, first_text: str, last_text: str) -> list[int]:
+    (first,) = checked_values(key, first_text)
+    (last,) = checked_values(key, last_text)
+    if first > last:
+        raise InputError(f"The range {first_text}-{last_text} of {key} runs backwards. Write {last}-{first}.")
+    RUNS.check(last - first + 1, "The number of runs reaches")
+    return list(range(first, last + 1))
 
 
 def _keys(mapping: Mapping[str, Node], others: Iterable[str]) -> dict[str, Node]:
@@ -126,10 +139,12 @@ def _keys(mapping: Mapping[str, Node], others: Iterable[str]) -> dict[str, Node]
     keys: dict[str, Node] = {}
     for written, node in mapping.items():
         key = plain_key(written)
-        key = key if key in allowed else _SYNONYMS.get(key, key)
-        if key in KEYS and key not in allowed:
-            raise node.error(f"unknown key '{written:.80}'. The keys here are {', '.join(allowed)}.")
-        key = key if key in allowed else written.strip().replace("-", "_")
+        if key not in allowed:
+            key = _SYNONYMS.get(key, key)
+        if key not in allowed:
+            if key in KEYS:
+                raise node.error(f"unknown key '{written:.80}'. The keys here are {', '.join(allowed)}.")
+            key = written.strip().replace("-", "_")
         if key in keys:
             raise node.error(f"the key '{written}' is repeated, under another spelling.")
         keys[key] = node
@@ -138,23 +153,20 @@ def _keys(mapping: Mapping[str, Node], others: Iterable[str]) -> dict[str, Node]
 
 def _values(keys: Mapping[str, Node], base: Path) -> dict[str, Any]:
     """The fields of an Entry that hold its settings and parameters."""
-    grid: Grid = {key: [] for key in keys if key in _SETTINGS}
+    grid: Grid = {}
+    parameters = {}
     undiscounted_at = ""
-    for key, values in grid.items():
-        for item in _items(keys[key], key):
-            values += _setting(key, item, base)
-            RUNS.check(len(values), "The number of runs reaches")
-            undiscounted_at = item.where if (key, values[-1]) == ("gamma", 1) else undiscounted_at
-    parameters = {key: Given(_plain(node), node.where) for key, node in keys.items() if key not in (*grid, *KEYS)}
+    for key, node in keys.items():
+        if key in _SETTINGS:
+            grid[key] = []
+            for item in _items(node, key):
+                grid[key] += _setting(key, item, base)
+                RUNS.check(len(grid[key]), "The number of runs reaches")
+                if key == "gamma" and grid[key][-1] == 1:
+                    undiscounted_at = item.where
+        elif key not in KEYS:
+            parameters[key] = Given(node.typed(), node.where, node.as_written())
     return {"grid": grid, "parameters": parameters, "undiscounted_at": undiscounted_at}
-
-
-def _plain(node: Node) -> Any:
-    if isinstance(node.value, dict):
-        return {key: _plain(item) for key, item in node.value.items()}
-    if isinstance(node.value, list):
-        return [_plain(item) for item in node.value]
-    return DEFAULT if node.value is None else node.value
 
 
 def _setting(key: str, node: Node, base: Path) -> list[Any]:
@@ -166,8 +178,11 @@ def _setting(key: str, node: Node, base: Path) -> list[Any]:
     try:
         values = checked_values(key, node.value)
     except InputError as error:
-        raise node.error(f"{error}{_list_hint(node) if key in ('seed', 'horizon') else ''}") from None
-    return [str(base / os.path.expanduser(value)) if key == "init" and value else value for value in values]
+        hint = _list_hint(node) if key in _TAKE_RANGES else ""
+        raise node.error(f"{error}{hint}") from None
+    if key == "init" and values[0]:
+        return [str(base / os.path.expanduser(values[0]))]
+    return values
 
 
 def _entries(node: Node | None, kind: str, base: Path) -> tuple[Entry, ...]:
@@ -188,9 +203,15 @@ def _entries(node: Node | None, kind: str, base: Path) -> tuple[Entry, ...]:
 
 
 def _entry(mapping: Mapping[str, Node], node: Node, kind: str, base: Path) -> Entry:
-    naming = ("name", kind, "path") if kind == "problem" else ("name", kind, "algorithm")
-    keys = _keys(mapping, (*naming, "label", *["algorithms", "optional"] * (kind == "problem")))
-    optional = kind == "problem" and "optional" in keys and _boolean(keys.pop("optional"), "optional")
+    optional = False
+    if kind == "problem":
+        naming = ("name", "problem", "path")
+        keys = _keys(mapping, (*naming, "label", "algorithms", "optional"))
+        if "optional" in keys:
+            optional = _boolean(keys.pop("optional"), "optional")
+    else:
+        naming = ("name", "algo", "algorithm")
+        keys = _keys(mapping, (*naming, "label"))
     names = [keys[key] for key in naming if key in keys]
     if len(names) != 1:
         raise node.error("an entry needs one `name`, which holds a name or a path. Give it a title with `label`.")
@@ -209,7 +230,8 @@ def _name(node: Node, kind: str) -> str:
     name = _text(node, "a problem" if kind == "problem" else "an algorithm")
     if kind == "algo" and "," in name and ":" not in name:
         raise node.error(f"'{name:.80}' is not one algorithm.{_list_hint(node)}")
-    if kind == "problem" and name.partition("=")[0].isalpha() and name.partition("=")[2].isdigit():
+    size, _, number = name.partition("=")
+    if kind == "problem" and size.isalpha() and number.isdigit():
         raise node.error(f"a comma cut '{name:.80}' from its problem. Put a name with sizes in quotes.")
     return name
 
@@ -227,9 +249,10 @@ def _text(node: Node, what: str) -> str:
 
 
 def _boolean(node: Node, key: str) -> bool:
-    if str(node.value).lower() not in ("true", "false"):
+    text = str(node.value).lower()
+    if text not in ("true", "false"):
         raise node.error(f"{key} must be true or false.")
-    return str(node.value).lower() == "true"
+    return text == "true"
 
 
 def _list_hint(node: Node) -> str:

@@ -9,54 +9,62 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
+from pydantic.fields import FieldInfo
 
 from decbench.algorithms.registry import Algorithm
-from decbench.algorithms.settings import ALSO_PARAMETERS, SETTINGS
-from decbench.algorithms.solver import parameters_of, traits_of
-from decbench.experiments.config import DEFAULT, KEYS, Entry, Given, Grid, checked_values, plain_key
+from decbench.algorithms.settings import ALSO_PARAMETERS, SETTINGS, Settings, parameters_of, settings_as_parameters
+from decbench.algorithms.traits import traits_of
+from decbench.experiments.config import KEYS, Entry, Given, Grid, checked_values, plain_key
 from decbench.util.errors import InputError, suggest
-from decbench.util.parameters import Parameters, first_fault
+from decbench.util.parameters import ParameterError, Parameters, Several, has_type, spellings, takes_array, type_faults
 
 # Keys of a config and arguments of `decbench.compare`. A parameter of such a name could not be distinguished from them.
-_TAKEN = {*SETTINGS, *KEYS, "parameters", "config", "force", "jobs", "scheduler"} - {*ALSO_PARAMETERS}
+_RESERVED = {*SETTINGS, *KEYS, "parameters", "config", "force", "jobs", "scheduler"} - {*ALSO_PARAMETERS}
+
+# The last step of a path in pydantic's errors, if a mapping's key is at fault.
+_KEY = "[key]"
 
 log = logging.getLogger("decbench")
 
 
+def flag_values(key: str, given: Any) -> list[Any]:
+    """Return the values that a flag holds. A tuple of nodes is one value, with a count per agent."""
+    value = _from_numpy(given)
+    if isinstance(value, list | range) or (isinstance(value, tuple) and key != "nodes"):
+        return list(value)
+    return [] if value is None or value == {} else [value]
+
+
 def flag_grid(flags: Mapping[str, Any]) -> Grid:
-    """Return the given flags, each as a list of values. A tuple of nodes is one value, with a count per agent."""
-    grid = {}
-    for key, given in flags.items():
-        value = _from_numpy(given)
-        several = isinstance(value, list | range) or (isinstance(value, tuple) and key != "nodes")
-        grid[key] = list(value) if several else [] if value is None or value == {} else [value]
+    """Return the flags that are given, each as a list of values."""
+    grid = {key: flag_values(key, given) for key, given in flags.items()}
     return {key: values for key, values in grid.items() if values}
 
 
 def flag_entry(flags: Mapping[str, Any]) -> Entry:
     """Return the flags as an entry whose subject is the list of algorithms. `parameters` holds what `--set` gave."""
-    given = flag_grid({key: value for key, value in flags.items() if key in SETTINGS})
-    own = {key: value for key, value in flags.items() if key not in (*SETTINGS, "parameters")}
+    settings = flag_grid({key: value for key, value in flags.items() if key in SETTINGS})
+    parameters = {key: Given(value) for key, value in flags.items() if key not in (*SETTINGS, "parameters")}
     named = flags.get("parameters") or {}
     if not isinstance(named, Mapping):
         raise InputError(f"parameters must map names to values, but is {named!r:.80}.")
     for name, value in named.items():
         key = plain_key(name)
-        if key in SETTINGS and (key in given or key not in ALSO_PARAMETERS):
-            given[key] = given.get(key, []) + flag_grid({key: value}).get(key, [])
+        if key in SETTINGS and (key in settings or key not in ALSO_PARAMETERS):
+            settings[key] = settings.get(key, []) + flag_values(key, value)
         else:
-            own[name] = value
-    algos = given.pop("algo", [])
-    grid = {key: [each for value in values for each in checked_values(key, value)] for key, values in given.items()}
-    return Entry(algos, grid=grid, parameters={name: Given(_from_numpy(value)) for name, value in own.items()})
+            parameters[name] = Given(value)
+    algorithms = settings.pop("algo", [])
+    grid = {key: _checked(key, values) for key, values in settings.items()}
+    return Entry(algorithms, grid=grid, parameters=parameters)
 
 
 def check_names(algorithm: Algorithm) -> None:
     """Refuse an algorithm that has a parameter with the name of a setting or a config key."""
     for name in _declared(algorithm).model_fields:
-        if plain_key(name) in _TAKEN:
-            reading = f", or read self.settings.{plain_key(name)}" if plain_key(name) in SETTINGS else ""
+        key = plain_key(name)
+        if key in _RESERVED:
+            reading = f", or read self.settings.{key}" if key in SETTINGS else ""
             raise InputError(
                 f"The parameter '{name}' of {algorithm.name} has the name of a setting or a config key. "
                 f"Rename it{reading}."
@@ -65,32 +73,59 @@ def check_names(algorithm: Algorithm) -> None:
 
 def check_taken(entry: Entry, algorithms: Iterable[Algorithm]) -> None:
     """Refuse a key that is neither a setting nor a parameter of one of these. They are loaded only as needed."""
-    untaken = {key: given for key, given in entry.parameters.items() if given.value is not None}
-    offered: list[str] = []
-    has = ""
-    algorithms = iter(algorithms)
-    while untaken and (algorithm := next(algorithms, None)):
-        offered += _declared(algorithm).model_fields
-        has += _has(algorithm)
-        untaken = {key: given for key, given in untaken.items() if not _parameter(key, algorithm)}
-    for key, given in untaken.items():
-        known = [*offered, *SETTINGS, *["seeds", "label", "problems", "algorithms", "out"] * bool(given.where)]
-        hint = (key not in known and suggest(key, known)) or has
-        if given.where:
-            raise InputError(f"{given.where}: unknown key '{key:.80}'.{hint}")
-        raise InputError(f"Unknown setting or parameter '{key:.80}'.{hint}")
+    untaken = [key for key, given in entry.parameters.items() if given.where or given.value is not None]
+    if not untaken:
+        return
+    asked = []
+    for algorithm in algorithms:
+        asked.append(algorithm)
+        untaken = [key for key in untaken if not _parameter(key, algorithm)]
+        if not untaken:
+            return
+
+    key = untaken[0]
+    where = entry.parameters[key].where
+    known = [name for algorithm in asked for name in spellings(_declared(algorithm))] + list(SETTINGS)
+    if where:
+        known += ["seeds", "label", "problems", "algorithms", "out"]
+    hint = "" if key in known else suggest(key, known)
+    hint = hint or "".join(map(_what_it_has, asked))
+    if where:
+        raise InputError(f"{where}: unknown key '{key:.80}'.{hint}")
+    raise InputError(f"Unknown setting or parameter '{key:.80}'.{hint}")
 
 
 def grid_of(algorithm: Algorithm, entries: Sequence[Entry]) -> Grid:
-    """Return the values of the settings and of this algorithm's parameters. A later entry overrides an earlier one."""
+    """Return the values of the settings and of this algorithm's parameters. A later entry overrides an earlier one.
+
+    A parameter's values are each a `Given`, or None for its default. They are not yet validated.
+    """
     grid: Grid = {}
     for entry in entries:
         grid |= entry.grid
+        spelled: dict[str, str] = {}
         for key, given in entry.parameters.items():
-            if name := _parameter(key, algorithm):
-                with blaming(given.where):
-                    grid[name] = _choices(algorithm, name, given.value)
+            name = _parameter(key, algorithm)
+            if name is None:
+                continue
+            with blaming(given.where):
+                if spelled.setdefault(name, key) != key:
+                    raise InputError(f"'{spelled[name]}' and '{key}' are one parameter of {algorithm.name}.")
+                grid[name] = _choices(name, _declared(algorithm).model_fields[name], given)
     return grid
+
+
+def validated(algorithm: Algorithm, chosen: Mapping[str, Given], settings: Settings) -> Parameters:
+    """Validate one choice of an algorithm's parameters, all together. An error names the config's line."""
+    declared = _declared(algorithm)
+    values = settings_as_parameters(declared, settings)
+    for name, given in chosen.items():
+        values[name] = _reading(declared.model_fields[name], given)
+    try:
+        return declared.checked(values, algorithm.name)
+    except ParameterError as error:
+        with blaming(chosen[error.name].where if error.name in chosen else ""):
+            raise
 
 
 def gamma_source(entries: Sequence[Entry]) -> str:
@@ -118,17 +153,25 @@ def blaming(where: str) -> Iterator[None]:
         raise InputError(f"{where}: {error}") from None
 
 
-def _has(algorithm: Algorithm) -> str:
-    if names := _declared(algorithm).model_fields:
+def _checked(key: str, values: Sequence[Any]) -> list[Any]:
+    return [checked for value in values for checked in checked_values(key, value)]
+
+
+def _what_it_has(algorithm: Algorithm) -> str:
+    names = _declared(algorithm).model_fields
+    if names:
         return f" {algorithm.name} has {', '.join(names)}."
-    plain = hasattr(algorithm.load(), "Parameters")
-    return f" {algorithm.name} has no parameters" + ", as its Parameters is no decbench.Parameters" * plain + "."
+    if hasattr(algorithm.load(), "Parameters"):
+        return f" {algorithm.name} has no parameters, as its Parameters is no decbench.Parameters."
+    return f" {algorithm.name} has no parameters."
 
 
 def _ignores(algorithm: Algorithm, key: str) -> bool:
-    # A user's solver may read these two from its settings, without declaring them.
-    undeclared = key in ALSO_PARAMETERS and algorithm.digest is None and not _parameter(key, algorithm)
-    return undeclared or key in traits_of(algorithm.load()).ignores
+    # A user's solver may read these from its settings, without declaring them.
+    is_built_in = algorithm.digest is None
+    if is_built_in and key in ALSO_PARAMETERS and not _parameter(key, algorithm):
+        return True
+    return key in traits_of(algorithm.load()).ignores
 
 
 def _declared(algorithm: Algorithm) -> type[Parameters]:
@@ -137,32 +180,74 @@ def _declared(algorithm: Algorithm) -> type[Parameters]:
 
 def _parameter(key: str, algorithm: Algorithm) -> str | None:
     """The parameter that a key spells. Case counts only where it distinguishes two."""
-    names = _declared(algorithm).model_fields
-    return key if key in names else next((name for name in names if plain_key(name) == plain_key(key)), None)
+    names = spellings(_declared(algorithm))
+    if key in names:
+        return names[key]
+    return next((name for spelling, name in names.items() if plain_key(spelling) == plain_key(key)), None)
 
 
-def _choices(algorithm: Algorithm, name: str, given: Any) -> list[Any]:
-    """A list is several values, unless the parameter takes the list and not its items."""
-
-    def fault(value: Any) -> str | None:
-        try:
-            _declared(algorithm)(**({} if value is DEFAULT else {name: value}))
-        except ValidationError as error:
-            return first_fault(error, {name: value}, name)
-        return None
-
+def _choices(name: str, field: FieldInfo, given: Given) -> list[Any]:
+    """The values that a parameter takes, one per run."""
     if name in ALSO_PARAMETERS:
-        return [each for value in flag_grid({name: given}).get(name, [None]) for each in checked_values(name, value)]
-    values = list(given) if isinstance(given, list | tuple | range) else [given]
-    if (not values or isinstance(given, tuple) or any(map(fault, values))) and not fault(given):
-        return [given]
-    if not values:
+        return _checked(name, flag_values(name, given.as_written or given.value) or [None])
+    if _is_one_value(field, given):
+        choices = [given]
+    else:
+        values = list(_from_numpy(given.value))
+        texts = given.as_written or [None] * len(values)
+        choices = [Given(value, given.where, text) for value, text in zip(values, texts, strict=True)]
+    if not choices:
         raise InputError(f"{name} is an empty list, so there would be nothing to run.")
-    values = [DEFAULT if value is None and fault(None) else _from_numpy(value) for value in values]
-    for value in values:
-        if value is not DEFAULT and (cause := fault(value)):
-            raise InputError(f"{algorithm.name}: {cause}")
-    return values
+    return [None if _means_default(field, choice) else choice for choice in choices]
+
+
+def _is_one_value(field: FieldInfo, given: Given) -> bool:
+    """A list is several values, unless the parameter's type takes the list and not its items."""
+    value = given.value
+    if isinstance(value, Several):
+        return False
+    if not isinstance(value, list | tuple | range | np.ndarray):
+        return True
+    if isinstance(value, np.ndarray) and (value.ndim == 0 or takes_array(field)):
+        return True
+    items = _from_numpy(value)
+    if len(items) and not isinstance(value, tuple) and all(has_type(field, item) for item in items):
+        return False
+    return takes_array(field) or has_type(field, _reading(field, given))
+
+
+def _means_default(field: FieldInfo, given: Given) -> bool:
+    """A config's null always brings back the default. Python's None does so where the type has no None."""
+    return given.value is None and (bool(given.where) or not has_type(field, None))
+
+
+def _reading(field: FieldInfo, given: Given) -> Any:
+    """The value to validate. Where the type refuses a config's number or Boolean, its text takes its place."""
+    value = given.value
+    if given.as_written is not None and not takes_array(field):
+        # The keys come last, since the paths to the values hold them.
+        for path in sorted(type_faults(field, value), key=lambda path: _KEY in path):
+            value = _with_text_at(path, value, given.as_written)
+    return value if takes_array(field) else _from_numpy(value)
+
+
+def _with_text_at(path: Sequence[int | str], value: Any, written: Any) -> Any:
+    """A copy of a config's value in which the scalar or key at the end of pydantic's `path` is as it was written."""
+    if not isinstance(value, dict | list):
+        return written
+    if not path:
+        return value
+    step, *rest = path
+    if isinstance(value, list) and step in range(len(value)):
+        items = list(value)
+        items[int(step)] = _with_text_at(rest, value[int(step)], written[step])
+        return items
+    if isinstance(value, dict) and step in value:
+        text_key = dict(zip(value, written, strict=False))[step]
+        if rest[:1] == [_KEY]:
+            return {text_key if key == step else key: item for key, item in value.items()}
+        return value | {step: _with_text_at(rest, value[step], written[text_key])}
+    return _with_text_at(rest, value, written)  # The step names a member of a union.
 
 
 def _from_numpy(value: Any) -> Any:

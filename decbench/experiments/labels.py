@@ -1,13 +1,13 @@
 """What a comparison calls its problems and algorithms in tables and figures."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from decbench.experiments.config import DEFAULT, Entry, Grid
-from decbench.experiments.task import sha256
-from decbench.formats.policy_file import policy_text
+from decbench.experiments.config import Entry, Grid
+from decbench.policy.file import policy_text
 from decbench.policy.policy import Policy
 from decbench.util.errors import InputError
 
@@ -24,11 +24,13 @@ def entry_labels(entries: Sequence[Entry], names: Sequence[str], overrides: Grid
     for entry in entries:
         if entry.label in given:
             raise InputError(f"{entry.where}: the label '{entry.label}' is used twice.")
-        given.update([entry.label] if entry.label else [])
+        if entry.label:
+            given.add(entry.label)
     labels = []
     for entry, name, kind in zip(entries, names, kinds, strict=True):
         own = {key: values for key, values in entry.grid.items() if key not in overrides and uses[kind] > 1}
-        label = plain = entry.label or name + _in_brackets(own)
+        plain = entry.label or name + _in_brackets(own)
+        label = plain
         number = 1
         while not entry.label and (label in given or (label, kind[1]) in taken):
             number += 1
@@ -50,10 +52,12 @@ def nodes_text(nodes: Sequence[int]) -> str:
 
 def shown(key: str, value: Any) -> str:
     """Return a setting's value as a label shows it."""
-    if value is None or value is DEFAULT:
+    if value is None:
         return "default"
     if key == "init":
-        return f"policy {sha256(policy_text(value))[:6]}" if isinstance(value, Policy) else Path(value).name
+        if isinstance(value, Policy):
+            return f"policy {hashlib.sha256(policy_text(value).encode()).hexdigest()[:6]}"
+        return Path(value).name
     if key == "nodes":
         return nodes_text(value)
     if isinstance(value, list):

@@ -6,16 +6,17 @@ import os
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
-from decbench import domains
 from decbench.algorithms.registry import Algorithm, find_algorithm
-from decbench.algorithms.settings import SETTINGS, Settings
-from decbench.algorithms.solver import parameters_of, traits_of
-from decbench.experiments.config import DEFAULT, RUNS, Config, Entry, Grid
+from decbench.algorithms.settings import ALSO_PARAMETERS, SETTINGS, Settings, with_parameters
+from decbench.algorithms.traits import traits_of
+from decbench.domains.catalogue import find_domain
+from decbench.domains.loading import load
+from decbench.experiments.config import RUNS, Config, Entry, Grid
 from decbench.experiments.grids import (
     blaming,
     check_names,
@@ -24,14 +25,16 @@ from decbench.experiments.grids import (
     gamma_source,
     grid_of,
     note_ignored,
+    validated,
 )
 from decbench.experiments.labels import entry_labels, nodes_text, shown, with_values
 from decbench.experiments.task import Task
-from decbench.formats.policy_file import read_policy
+from decbench.model.objective import Objective
+from decbench.model.problem import Problem
+from decbench.policy.file import read_policy
 from decbench.policy.policy import Policy, nodes_per_agent
-from decbench.util.background import interruptibly
+from decbench.util.background import supervised
 from decbench.util.errors import InputError
-from decbench.util.progress import until
 
 # These have columns in summary.csv. Any other setting that varies goes into the algorithm's label.
 COLUMNS = ("gamma", "horizon", "epsilon", "nodes", "seed")
@@ -51,90 +54,167 @@ class Run:
 def plan(config: Config, problems: Sequence[Any], flags: Mapping[str, Any]) -> list[Run]:
     """The runs of `problems`, or of all the config's problems if none is given.
 
-    A flag may hold a list of values, and None means that it was not given. With `check`, a run that its algorithm
-    cannot do is refused here.
+    A flag may hold a list of values, and None means that it was not given.
     """
-    given = flag_entry(flags)
-    problem_entries = _chosen(config.problems, problems)
+    selection = _Selection(config, problems, flag_entry(flags))
+    selection.check_keys()
+    selection.note_ignored_settings()
+    selection.check_count()
 
-    def entries_for(problem: Entry) -> list[Entry]:
-        return _chosen(problem.algorithms or config.algorithms, given.subject) or [Entry(Settings.checked({}).algo)]
-
-    algo_entries = _distinct([algo for problem in problem_entries for algo in entries_for(problem)])
-    algorithms = {_key(entry): _load_algorithm(entry) for entry in algo_entries}
-
-    def loaded(entries: Sequence[Entry]) -> Iterator[Algorithm]:
-        return (algorithms.get(_key(entry)) or _load_algorithm(entry) for entry in entries)
-
-    # A config's parameter may be for one of its algorithms that the command line leaves out.
-    listed = [*config.algorithms, *(algo for problem in config.problems for algo in problem.algorithms)]
-    check_taken(config.shared, chain(algorithms.values(), loaded(listed)))
-    if not problem_entries:
-        raise InputError(f"{config.path} has no `problems`. Add some, or name them on the command line.")
-    check_taken(given, algorithms.values())
-    for problem in problem_entries:
-        check_taken(problem, loaded([*entries_for(problem), *(problem.algorithms or config.algorithms)]))
-    for algo, algorithm in zip(algo_entries, algorithms.values(), strict=True):
-        check_taken(algo, [algorithm])
-        note_ignored(algo, [algorithm])
-        note_ignored(given, [algorithm])
-    if not given.subject:
-        note_ignored(config.shared, list(algorithms.values()))
-        for problem in problem_entries:
-            note_ignored(problem, list(loaded(entries_for(problem))))
-
-    def grid(problem: Entry, algo: Entry) -> Grid:
-        return grid_of(algorithms[_key(algo)], [config.shared, problem, algo, given])
-
-    count = 0
-    for problem in problem_entries:
-        count += sum(math.prod(map(len, grid(problem, algo).values())) for algo in entries_for(problem))
-        RUNS.check(count, "The number of runs reaches")
-
-    names = [algorithm.name for algorithm in algorithms.values()]
-    algo_labels = dict(zip(algorithms, entry_labels(algo_entries, names, given.grid), strict=True))
-    models = [_load_problem(entry) for entry in problem_entries]
-    problem_labels = entry_labels(
-        [replace(entry, parameters={}) for entry in problem_entries], [model.name for model in models], given.grid
-    )
+    overrides = selection.flags.grid
+    names = [selection.algorithm(entry).name for entry in selection.algorithms]
+    labels = entry_labels(selection.algorithms, names, overrides)
+    algorithm_labels = dict(zip(map(_key, selection.algorithms), labels, strict=True))
+    loaded = [load_entry(entry) for entry in selection.problems]
+    bare_entries = [replace(entry, parameters={}) for entry in selection.problems]
+    problem_labels = entry_labels(bare_entries, [problem.name for problem in loaded], overrides)
 
     runs: dict[tuple[str, str, str], Run] = {}
-    for problem, model, problem_label in zip(problem_entries, models, problem_labels, strict=True):
-        for algo in entries_for(problem):
-            source = gamma_source([config.shared, problem, algo, given])
-            for varied, changed, task in _tasks(model, algorithms[_key(algo)], grid(problem, algo), source):
-                label = with_values(algo_labels[_key(algo)], varied if algo.label else changed | varied)
+    for problem_entry, problem, problem_label in zip(selection.problems, loaded, problem_labels, strict=True):
+        for entry in selection.algorithms_for(problem_entry):
+            grid = selection.grid(problem_entry, entry)
+            gamma_line = gamma_source(selection.precedence(problem_entry, entry))
+            for task, values in _tasks(problem, selection.algorithm(entry), grid, gamma_line):
+                changed = {} if entry.label else task.settings.parameters
+                label = with_values(algorithm_labels[_key(entry)], _with_none(changed) | values)
                 runs[problem_label, label, task.name] = Run(problem_label, label, task)
     return list(runs.values())
 
 
+def task_of(problem: Problem, algorithm: Algorithm, settings: Settings, init: Policy | None) -> Task:
+    """Return the task of these resolved settings."""
+    return Task(Objective.resolve(problem, settings.gamma, settings.horizon), algorithm, settings, init)
+
+
+def load_entry(entry: Entry) -> Problem:
+    """Load an entry's problem. An error names the entry's line."""
+    with blaming(entry.where):
+        return supervised(partial(load, entry.subject, entry.base))
+
+
+class _Selection:
+    """The entries of the problems and algorithms that a config and a command line select together."""
+
+    def __init__(self, config: Config, problems: Sequence[Any], flags: Entry) -> None:
+        self._config = config
+        self._loaded: dict[Hashable, Algorithm] = {}
+        self.flags = flags
+        self.problems = _chosen(config.problems, problems)
+        self.algorithms = _distinct([entry for problem in self.problems for entry in self.algorithms_for(problem)])
+
+    def algorithms_for(self, problem: Entry) -> list[Entry]:
+        """The entries of the algorithms that run on a problem."""
+        return _chosen(self._listed_for(problem), self.flags.subject) or [Entry(Settings().algo)]
+
+    def algorithm(self, entry: Entry) -> Algorithm:
+        """The algorithm of an entry, which is loaded on first use."""
+        if _key(entry) not in self._loaded:
+            with blaming(entry.where):
+                algorithm = find_algorithm(entry.subject, entry.base)
+                check_names(algorithm)
+            self._loaded[_key(entry)] = algorithm
+        return self._loaded[_key(entry)]
+
+    def precedence(self, problem: Entry, algorithm: Entry) -> list[Entry]:
+        """The entries that give a run's values. A later one overrides an earlier one."""
+        return [self._config.shared, problem, algorithm, self.flags]
+
+    def grid(self, problem: Entry, algorithm: Entry) -> Grid:
+        """The values of the settings and parameters of an algorithm on a problem."""
+        return grid_of(self.algorithm(algorithm), self.precedence(problem, algorithm))
+
+    def check_keys(self) -> None:
+        """Refuse a key that no algorithm takes. A config's key may be for one that the command line leaves out."""
+        selected = [self.algorithm(entry) for entry in self.algorithms]
+        listed = chain(self._config.algorithms, *(problem.algorithms for problem in self._config.problems))
+        check_taken(self._config.shared, chain(selected, map(self.algorithm, listed)))
+        if not self.problems:
+            raise InputError(f"{self._config.path} has no `problems`. Add some, or name them on the command line.")
+        check_taken(self.flags, selected)
+        for problem in self.problems:
+            check_taken(problem, map(self.algorithm, [*self.algorithms_for(problem), *self._listed_for(problem)]))
+        for entry, algorithm in zip(self.algorithms, selected, strict=True):
+            check_taken(entry, [algorithm])
+
+    def note_ignored_settings(self) -> None:
+        """Note the settings that have no effect. Those of a config pass if the command line chose the algorithms."""
+        for entry in self.algorithms:
+            note_ignored(entry, [self.algorithm(entry)])
+            note_ignored(self.flags, [self.algorithm(entry)])
+        if self.flags.subject:
+            return
+        note_ignored(self._config.shared, [self.algorithm(entry) for entry in self.algorithms])
+        for problem in self.problems:
+            note_ignored(problem, [self.algorithm(entry) for entry in self.algorithms_for(problem)])
+
+    def check_count(self) -> None:
+        """Refuse too many runs, before any problem is loaded."""
+        count = 0
+        for problem in self.problems:
+            for entry in self.algorithms_for(problem):
+                count += math.prod(map(len, self.grid(problem, entry).values()))
+                RUNS.check(count, "The number of runs reaches")
+
+    def _listed_for(self, problem: Entry) -> Sequence[Entry]:
+        return problem.algorithms or self._config.algorithms
+
+
 def _tasks(
-    model: Any, algorithm: Algorithm, grid: Grid, gamma_line: str
-) -> Iterator[tuple[dict[str, Any], dict[str, Any], Task]]:
-    """For each point of the grid: the values that vary, the parameters that are not the default, and the task."""
+    problem: Problem, algorithm: Algorithm, grid: Grid, gamma_line: str
+) -> Iterator[tuple[Task, dict[str, Any]]]:
+    """For each point of the grid, its task and the values that its label shows because they vary."""
 
     @cache
-    def start_from(source: str | Policy | None) -> Policy | None:
-        return read_policy(Path(source), model) if isinstance(source, str) else source
+    def start_policy(index: int) -> Policy | None:
+        source = grid["init"][index]
+        if isinstance(source, str):
+            return read_policy(Path(source), problem)
+        return source and source.for_problem(problem)
 
-    solver = algorithm.load()
-    varied = [key for key, values in grid.items() if key not in COLUMNS and any(each != values[0] for each in values)]
-    for point in product(*grid.values()):
-        values = {key: value for key, value in zip(grid, point, strict=True) if key in SETTINGS}
-        own = {key: value for key, value in zip(grid, point, strict=True) if key not in values and value is not DEFAULT}
-        parameters = parameters_of(solver).checked(own, algorithm.name)
-        init = start_from(values.get("init"))
-        names = {"algo": algorithm.name, "init": init and shown("init", values["init"])}
-        settings = Settings.checked(values | names | {"parameters": parameters.changed()})
-        with blaming(gamma_line):
-            settings = settings.resolved(model, traits_of(solver))
-        if init and values.get("nodes") and nodes_text(settings.nodes) != nodes_text(init.nodes):
-            log.warning(f"The start policy sets the nodes to {nodes_text(init.nodes)}.")
-        nodes = init.nodes if init else nodes_per_agent(model, settings.nodes)
-        settings = settings.model_copy(update={"nodes": nodes})
-        task = Task(model, algorithm, settings, init)
-        own = {key: "none" if value is None else value for key, value in parameters.as_json().items()}
-        yield {key: (own | values)[key] for key in varied}, {key: own[key] for key in settings.parameters}, task
+    # The seeds of one experiment share one validation of its parameters.
+    parameter_keys = [key for key in grid if key not in SETTINGS or key in ALSO_PARAMETERS]
+    validations: dict[tuple[int, ...], tuple[Settings, dict[str, Any]]] = {}
+    points = []
+    for indices in product(*(range(len(values)) for values in grid.values())):
+        index = dict(zip(grid, indices, strict=True))
+        values = {key: grid[key][index[key]] for key in grid}
+        init = start_policy(index["init"]) if "init" in grid else None
+        settings = _settings(problem, algorithm, values, init, gamma_line)
+        choice = tuple(index[key] for key in parameter_keys)
+        if choice not in validations:
+            given = {key: value for key, value in values.items() if key not in SETTINGS and value is not None}
+            parameters = validated(algorithm, given, settings)
+            validations[choice] = (with_parameters(settings, parameters), _with_none(parameters.as_json()))
+        carrying, shown_values = validations[choice]
+        settings = carrying.model_copy(update={key: getattr(settings, key) for key in SETTINGS})
+        task = task_of(problem, algorithm, settings, init)
+        points.append((task, {key: values[key] if key in SETTINGS else shown_values[key] for key in grid}))
+
+    first = points[0][1]
+    varied = [key for key in grid if key not in COLUMNS and any(values[key] != first[key] for _, values in points)]
+    for task, values in points:
+        yield task, {key: values[key] for key in varied}
+
+
+def _settings(
+    problem: Problem, algorithm: Algorithm, values: Mapping[str, Any], init: Policy | None, gamma_line: str
+) -> Settings:
+    """The resolved settings of one point of a grid, without the algorithm's own parameters."""
+    given = {key: value for key, value in values.items() if key in SETTINGS}
+    given["algo"] = algorithm.name
+    given["init"] = shown("init", values["init"]) if init else None
+    settings = Settings.checked(given)
+    with blaming(gamma_line):
+        settings = settings.resolved(problem, traits_of(algorithm.load()))
+    if init and values.get("nodes") and nodes_text(settings.nodes) != nodes_text(init.nodes):
+        log.warning(f"The start policy sets the nodes to {nodes_text(init.nodes)}.")
+    nodes = init.nodes if init else nodes_per_agent(problem, settings.nodes)
+    return settings.model_copy(update={"nodes": nodes})
+
+
+def _with_none(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """A parameter's None is a value of its own, which a label must not call the default."""
+    return {name: "none" if value is None else value for name, value in parameters.items()}
 
 
 def _chosen(entries: Sequence[Entry], wanted: Sequence[Any]) -> list[Entry]:
@@ -157,7 +237,11 @@ def _spelling(entry: Entry) -> Hashable:
     path = os.path.abspath(Path(entry.base or "", subject))
     if isinstance(subject, os.PathLike) or re.search(r"[./\\]", subject) or os.path.isfile(path):
         return path
-    return re.sub(r"[-_\s]", "", subject.lower())
+    # In the arguments after a name, case and signs matter.
+    name, _, arguments = subject.partition(":")
+    if find_domain(subject):
+        arguments = re.sub(r"\s", "", arguments.lower())
+    return re.sub(r"[-_\s]", "", name.lower()), arguments.strip()
 
 
 def _key(entry: Entry) -> Hashable:
@@ -165,7 +249,7 @@ def _key(entry: Entry) -> Hashable:
     return (
         _spelling(entry),
         entry.label,
-        repr(sorted(entry.grid.items())),
+        tuple((key, tuple(values)) for key, values in sorted(entry.grid.items())),
         entry.parameter_key,
         tuple(map(_key, entry.algorithms)),
     )
@@ -173,15 +257,3 @@ def _key(entry: Entry) -> Hashable:
 
 def _distinct(entries: Sequence[Entry]) -> list[Entry]:
     return list({_key(entry): entry for entry in entries}.values())
-
-
-def _load_problem(entry: Entry) -> Any:
-    with blaming(entry.where):
-        return interruptibly(lambda stop: domains.load(entry.subject, entry.base, until(stop)))
-
-
-def _load_algorithm(entry: Entry) -> Algorithm:
-    with blaming(entry.where):
-        algorithm = find_algorithm(entry.subject, entry.base)
-        check_names(algorithm)
-        return algorithm

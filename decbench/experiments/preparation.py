@@ -7,20 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from decbench import domains
-from decbench.algorithms.registry import BUILT_IN
+from decbench.algorithms.built_in import BUILT_IN
 from decbench.algorithms.settings import Settings
 from decbench.experiments import folders
 from decbench.experiments.config import Config, Entry, find_config, read_config
-from decbench.experiments.grids import flag_entry, flag_grid
-from decbench.experiments.plan import Run, plan
-from decbench.experiments.task import sha256, slug
-from decbench.model.episode import episode_of
-from decbench.util.background import interruptibly
+from decbench.experiments.grids import flag_entry, flag_grid, flag_values
+from decbench.experiments.plan import Run, load_entry, plan, task_of
+from decbench.experiments.run_record import sha256
+from decbench.experiments.task import slug
+from decbench.model.objective import Objective
 from decbench.util.errors import InputError, LimitError
 from decbench.util.files import shipped
 from decbench.util.grouping import by_key
-from decbench.util.progress import until
 
 # An iteration of a baseline may be a whole restart, so the thousands that the default config gives EM would take hours.
 _BASELINES = tuple(
@@ -48,8 +46,9 @@ def prepare(
 ) -> Prepared:
     """Plan and check a comparison, and write nothing. `values["add_algo"]` holds algorithms to add to the others."""
     path = shipped("configs") / "paper.yaml" if config is None else find_config(config)
-    contents, flags = read_config(path), dict(values)
-    added = flag_grid({"algo": flags.pop("add_algo", None)}).get("algo", [])
+    contents = read_config(path)
+    flags = dict(values)
+    added = flag_values("algo", flags.pop("add_algo", None))
     given = flag_entry(flags)
     if config is None and (given.subject or added):
         flags["algo"] = (given.subject or [entry.subject for entry in contents.algorithms]) + added
@@ -79,32 +78,43 @@ def _if_available(problem: Entry) -> Entry | None:
     if not problem.optional:
         return problem
     try:
-        model = interruptibly(lambda stop: domains.load(problem.subject, problem.base, until(stop)))
+        loaded = load_entry(replace(problem, where=""))
     except InputError as error:
         log.warning(f"The optional problem {problem.label or problem.subject} is left out. {error}")
         return None
-    return replace(problem, subject=model)
+    return replace(problem, subject=loaded)
 
 
 def _at_default_discount(runs: list[Run]) -> list[Run]:
     """The default config's gamma is for endless problems, with a note. Those with episodes keep their own."""
-    discounted = []
+    adjusted = []
+    endless = {}
     for run in runs:
         task = run.task
-        if episode_of(task.model).identity:
-            settings = task.settings.model_copy(update={"gamma": None}).resolved(task.model, task.traits)
-            run = replace(run, task=replace(task, settings=settings))
-        discounted.append(run)
-    for task in {run.problem: run.task for run in discounted if not episode_of(run.task.model).identity}.values():
-        name, own, gamma = task.model.name, task.model.discount, task.settings.gamma
-        if own is None:
-            log.warning(f"{name} has no discount, so it runs at the default config's gamma, {gamma}; see --gamma.")
-        elif own != gamma:
-            log.warning(
-                f"{name} has discount {own:.15g}, but runs at the default config's gamma, {gamma}. "
-                f"For its own, add --gamma {own:.15g}" + (" and a --horizon." if own == 1 else ".")
-            )
-    return discounted
+        problem = task.objective.problem
+        if problem.episode.identity:
+            settings = task.settings.model_copy(update={"gamma": None}).resolved(problem, task.traits)
+            task = task_of(problem, task.algorithm, settings, task.init)
+        else:
+            endless[run.problem] = task.objective
+        adjusted.append(replace(run, task=task))
+    for objective in endless.values():
+        _note_replaced_discount(objective)
+    return adjusted
+
+
+def _note_replaced_discount(objective: Objective) -> None:
+    name = objective.problem.name
+    own = objective.problem.discount
+    gamma = objective.gamma
+    if own is None:
+        log.warning(f"{name} has no discount, so it runs at the default config's gamma, {gamma}; see --gamma.")
+    elif own != gamma:
+        ending = " and a --horizon." if own == 1 else "."
+        log.warning(
+            f"{name} has discount {own:.15g}, but runs at the default config's gamma, {gamma}. "
+            f"For its own, add --gamma {own:.15g}{ending}"
+        )
 
 
 def _refusals(runs: list[Run]) -> dict[str, str]:

@@ -9,11 +9,9 @@ from contextlib import ExitStack, chdir, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from decbench.algorithms import settings as settings_module
 from decbench.algorithms.registry import Algorithm
-from decbench.algorithms.settings import Settings
-from decbench.algorithms.solver import parameter_values, traits_of
-from decbench.algorithms.traits import Traits
+from decbench.algorithms.settings import Settings, parameter_values, settings_json
+from decbench.algorithms.traits import Traits, traits_of
 from decbench.experiments import runner
 from decbench.experiments.run_record import FORMAT, Description, RunRecord, identity, sha256
 from decbench.formats.policy_file import policy_text
@@ -57,14 +55,6 @@ class Task:
     solver_hash: str | None = None
     variant: int = 0
 
-    # OBSOLETE: pass an Objective, and use `objective.problem`.
-    def __post_init__(self) -> None:
-        problem = getattr(self.objective, "problem", self.objective)
-        object.__setattr__(
-            self, "objective", Objective(problem, float(self.settings.gamma or 0), self.settings.horizon)
-        )
-        object.__setattr__(self, "model", problem)
-
     @cached_property
     def traits(self) -> Traits:
         """What the algorithm declares about itself."""
@@ -90,7 +80,7 @@ class Task:
                 "observations": list(problem.observations),
                 "reward_scale": problem.reward_scale,
             },
-            "settings": getattr(settings_module, "settings_json", _obsolete_json)(self.settings),
+            "settings": settings_json(self.settings),
             "parameters": parameter_values(self.algorithm.load(), self.settings).as_json(),
             "inputs": inputs,
         }
@@ -179,11 +169,6 @@ class Task:
         if self.algorithm.digest or self.settings.parameters:  # A parameter may be a user's function.
             found.append(_files_read[f"{self.algorithm.digest}{self.data_folder}"])
         return found
-
-
-# OBSOLETE: use `settings_json`.
-def _obsolete_json(settings: Settings) -> Description:
-    return settings.model_dump(mode="json")
 
 
 def slug(text: str) -> str:

@@ -65,17 +65,3 @@ def _without_prefix(problem: Any) -> Any:
 
 def _inherits_from(problem: object, class_name: str) -> bool:
     return any(f"{base.__module__}.{base.__name__}" == class_name for base in type(problem).__mro__)
-
-
-# OBSOLETE: use `is_game` and `is_environment`.
-def library_of(problem: object) -> bool:
-    return is_game(problem) or is_environment(problem)
-
-
-# OBSOLETE: use `load_game` and `load_environment`.
-def load_from_library(problem: Any, watch: Any) -> "DecPOMDP":
-    from decbench.util.budget import Budget
-
-    budget = Budget()
-    vars(budget)["check"] = lambda done=None, text="": watch(done, text)
-    return load_game(problem, budget) if is_game(problem) else load_environment(problem, budget)

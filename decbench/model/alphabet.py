@@ -1,14 +1,14 @@
 """Indices for the actions and observations that one agent meets in a problem's rules."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from decbench.model.checked_rules import CheckedRules
-from decbench.model.episode import END, WAIT, distinct_names, name_of
+from decbench.model.episode import END, WAIT, Episode, distinct_names, name_of
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -23,9 +23,14 @@ class Numbering(dict[Key, int], Generic[Key]):
         self.keys_in_order: list[Key] = []
 
     def __missing__(self, key: Key) -> int:
-        self[key] = index = len(self)
-        self.keys_in_order.append(key)
-        return index
+        self.add(key)
+        return len(self) - 1
+
+    def add(self, key: Key) -> None:
+        """Give the key an index, unless it has one."""
+        if key not in self:
+            self[key] = len(self)
+            self.keys_in_order.append(key)
 
 
 class Alphabet:
@@ -35,13 +40,14 @@ class Alphabet:
     """
 
     def __init__(self, rules: CheckedRules, agent: int) -> None:
-        self._rules, self._agent = rules, agent
+        self._rules = rules
+        self._agent = agent
         self.actions: Numbering[Any] = Numbering()
         self.legal_sets: Numbering[tuple[int, ...]] = Numbering()
-        self.legal_sets[()]
+        self.legal_sets.add(())
         self._known_lists: dict[tuple[Any, ...], int] = {}
         for action in rules.values("all_actions", agent):
-            self.actions[action]
+            self.actions.add(action)
 
     def legal_set(self, state: Any) -> int:
         """The index of the set of legal actions in `state`. A waiting agent has the one action None."""
@@ -51,9 +57,13 @@ class Alphabet:
             self._known_lists[listed] = self.legal_sets[tuple(sorted(indices))]
         return self._known_lists[listed]
 
-    def action_names(self) -> list[str]:
+    def legal_in(self, state: Any) -> tuple[int, ...]:
+        """The indices of the legal actions in `state`."""
+        return self.legal_sets.keys_in_order[self.legal_set(state)]
+
+    def action_names(self) -> tuple[str, ...]:
         names = [WAIT if action is None else name_of(action) for action in self.actions]
-        return distinct_names(names or [WAIT])
+        return tuple(distinct_names(names or [WAIT]))
 
     def ordered(self, signals: set[tuple[Any, int]], first_set: int) -> list[tuple[Any, int]]:
         """The signals, in an order that does not depend on when they were met, with those that the rules list."""
@@ -67,16 +77,17 @@ class Alphabet:
 
         return sorted(signals | {(value, first_set) for value in listed if value not in met}, key=key)
 
-    def signal_names(self, signals: list[tuple[Any, int]]) -> list[str]:
+    def signal_names(self, signals: list[tuple[Any, int]]) -> tuple[str, ...]:
         """An observation that comes with several legal sets is followed by the set, in brackets."""
-        actions, counts = self.action_names(), Counter(value for value, _ in signals)
+        actions = self.action_names()
+        counts = Counter(value for value, _ in signals)
 
         def name(value: Any, legal: int) -> str:
             if counts[value] == 1 or value is END:
                 return name_of(value)
             return f"{name_of(value)} [{', '.join(sorted(actions[a] for a in self.legal_sets.keys_in_order[legal]))}]"
 
-        return distinct_names([name(*signal) for signal in signals])
+        return tuple(distinct_names([name(*signal) for signal in signals]))
 
     def masks(self) -> np.ndarray:
         """legal[set, action]. Where actions have no effect, all count as legal."""
@@ -84,3 +95,25 @@ class Alphabet:
         for actions, index in self.legal_sets.items():
             legal[index, list(actions) or slice(None)] = True
         return legal
+
+
+def episode_of_rules(
+    rules: CheckedRules,
+    alphabets: Sequence[Alphabet],
+    signals: Sequence[list[tuple[Any, int]]],
+    first_sets: Sequence[int],
+    observes_first: bool,
+) -> Episode:
+    """The episode structure, apart from its end, given each agent's signals and its legal set before any of them."""
+    legal = []
+    for alphabet, received, first_set in zip(alphabets, signals, first_sets, strict=True):
+        legal_sets = [legal_set for _, legal_set in received]
+        legal.append(alphabet.masks()[[*legal_sets, first_set]])
+    return Episode(
+        horizon=rules.horizon,
+        first_observation=observes_first,
+        legal_actions=None if all(mask.all() for mask in legal) else tuple(legal),
+        action_values=tuple(tuple(alphabet.actions) or (None,) for alphabet in alphabets),
+        observation_values=tuple(tuple(value for value, _ in received) for received in signals),
+        fixed_first_observations=() if observes_first else rules.fixed_first_observations(),
+    )

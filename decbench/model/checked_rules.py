@@ -3,7 +3,9 @@
 import inspect
 import logging
 import math
-from collections.abc import Container, Iterable, Iterator, Mapping, MappingView, Sequence
+from collections import Counter
+from collections.abc import Container, Iterable, Mapping, MappingView, Sequence
+from itertools import islice
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -12,14 +14,22 @@ import numpy as np
 from decbench.model import arrays
 from decbench.model.episode import Episode, name_of
 from decbench.model.rules import Rules
+from decbench.model.set_order import OutcomeOrder
 from decbench.util import limits
 from decbench.util.errors import InputError
 from decbench.util.plugins import describe_error
+
+# Each state and transition costs calls into Python, so these are lower than the limits on tensors.
+STATES = limits.Limit("enumerated state", "DECBENCH_MAX_RULES_STATES", 500_000)
+TRANSITIONS = limits.Limit("enumerated transition", "DECBENCH_MAX_RULES_TRANSITIONS", 10_000_000)
 
 # Distinct or repeated outcomes, with positive probabilities that sum to 1.
 Outcomes = Sequence[tuple[Any, float]]
 
 _SUM_TOLERANCE = 1e-6
+# In this many calls of each method, the attributes of its arguments are watched for changes.
+_WATCHED_CALLS = 200
+_SHORT_LIST = 100  # Up to this length, reading a limit would cost more than the list.
 _SIMPLE = frozenset({int, str, bool, float, type(None)})
 _NUMBERS: Any = (float, int, Real, np.bool_)
 _ARRAYS = (np.generic, np.ndarray)
@@ -38,31 +48,48 @@ class CheckedRules:
     """The attributes of rules in one form, and their methods with checked results."""
 
     def __init__(self, rules: Rules) -> None:
-        self.rules, self.name = rules, _problem_name(rules)
-        self._noted_tuple = False
-        agents, discount, horizon = map(self._attribute, ("agents", "discount", "horizon"))
-        counted = isinstance(agents, int | np.integer) and not isinstance(agents, bool)
-        self.agents = int(agents) if counted else len(agents) if isinstance(agents, list | tuple) else 0
+        self.rules = rules
+        self.name = _problem_name(rules)
+        self._has_noted_tuple = False
+        self._calls: Counter[str] = Counter()
+        agents = self._attribute("agents")
+        discount = self._attribute("discount")
+        horizon = self._attribute("horizon")
         try:
-            if self.agents < 1:
-                raise InputError(f"agents must be a number from 1 or a list of names, but is {agents!r:.80}.")
-            limits.AGENTS.check(self.agents, "The number of agents is")
-            self.agent_names = arrays.names("agents", None if counted else agents, self.agents)
-            self.discount, self.horizon = arrays.discount(discount), Episode(horizon).horizon
+            self.agent_names = _agent_names(agents)
+            self.discount = arrays.discount(discount)
+            self.horizon = Episode(horizon).horizon
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
+        self.agents = len(self.agent_names)
+        self._order = OutcomeOrder(rules)
 
     def call(self, method: str, *arguments: Any) -> Any:
-        """The method's result. A generator is run to its end here, so that its exceptions are named too."""
+        """The method's result. A generator is run here, so that its exceptions are named too."""
+        calls = self._calls[method]
+        if calls < _WATCHED_CALLS:
+            self._calls[method] += 1
+            attributes = _public_attributes(arguments)
         try:
             result = getattr(self.rules, method)(*arguments)
-            return list(result) if hasattr(result, "__next__") else result
+            if hasattr(result, "__next__"):
+                result = list(islice(result, _limit_on(method).value + 1))
         except (Exception, SystemExit) as error:
             raise InputError(f"{self._show(method, arguments)} raised {describe_error(error)}") from error
+        if calls < _WATCHED_CALLS and not attributes.items() <= _public_attributes(arguments).items():
+            self.refuse_mutation(self._show(method, arguments))
+        return result
 
     def outcomes(self, method: str, *arguments: Any) -> Outcomes:
         """The distribution that `start`, `transition`, `observe` or `first_observation` returns."""
-        result = self.call(method, *arguments)
+        if method == "transition":
+            state_hash = hash(arguments[0])
+            result = self.call(method, *arguments)
+            if hash(arguments[0]) != state_hash:
+                self.refuse_mutation(self._show(method, arguments))
+        else:
+            result = self.call(method, *arguments)
+
         kind = type(result)
         if kind in _SIMPLE:
             if result != result:
@@ -71,10 +98,12 @@ class CheckedRules:
         if kind is dict or (not isinstance(result, tuple) and isinstance(result, Mapping)):
             return self._distribution(method, arguments, result, result.items())
         if kind is not tuple and isinstance(result, list | MappingView):
-            if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in result):  # type: ignore[union-attr]
+            pairs: list[Any] = list(result)  # type: ignore[arg-type]
+            self._check_length(method, arguments, pairs)
+            if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
                 self._refuse(method, arguments, result, f"which is a list, so not hashable, and not of pairs. {_FORMS}")
-            self._check_hashable(method, arguments, result, [outcome for outcome, _ in result])  # type: ignore[union-attr]
-            return self._distribution(method, arguments, result, result)  # type: ignore[arg-type]
+            self._check_hashable(method, arguments, result, [outcome for outcome, _ in pairs])
+            return self._distribution(method, arguments, result, pairs)
         self._check_hashable(method, arguments, result, (result,))
         return ((result, 1.0),)
 
@@ -84,10 +113,22 @@ class CheckedRules:
         if type(result) not in (list, tuple):
             if isinstance(result, str | bytes) or not np.iterable(result):
                 self._refuse(method, arguments, result, "but must return a list, which may be empty.")
-            result = sorted(result, key=name_of) if isinstance(result, set | frozenset) else result
-            result = result.tolist() if isinstance(result, np.ndarray) else list(result)
+            if isinstance(result, set | frozenset):
+                result = sorted(result, key=name_of)
+            elif isinstance(result, np.ndarray):
+                result = result.tolist()
+            else:
+                result = list(islice(result, _limit_on(method).value + 1))
+        self._check_length(method, arguments, result)
         self._check_hashable(method, arguments, result, result)
         return tuple(result)
+
+    def refuse_mutation(self, culprit: str) -> NoReturn:
+        """Refuse rules that change a state in place, since the model keeps every state that it has met."""
+        raise InputError(
+            f"{culprit} changed a state in place. A state must never change, so return a new one, as "
+            "dataclasses.replace makes of a frozen dataclass."
+        )
 
     def reward(self, *arguments: Any) -> float:
         result = self.call("reward", *arguments)
@@ -114,18 +155,19 @@ class CheckedRules:
         self._check_repeats("reward", step, self.reward(*step), self.reward(*step))
         self._check_repeats("terminal", (following,), self.terminal(following), self.terminal(following))
         for agent in range(self.agents):
-            legal = (set(self.values("actions", agent, state)) for _ in range(2))
-            self._check_repeats("actions", (agent, state), *legal)
+            legal = set(self.values("actions", agent, state))
+            self._check_repeats("actions", (agent, state), legal, set(self.values("actions", agent, state)))
             if following in states:
                 self.repeated_outcomes("observe", agent, actions, following)
 
     def repeated_outcomes(self, method: str, *arguments: Any) -> Outcomes:
         """Like `outcomes`, but the method is called twice, and must give the same answer."""
-        first, second = (self.outcomes(method, *arguments) for _ in range(2))
+        first = self.outcomes(method, *arguments)
+        second = self.outcomes(method, *arguments)
         if first != second:
-            self._check_repeats(method, arguments, *({x: round(p, 9) for x, p in own} for own in (first, second)))
-        if _looks_like_pairs(first[0][0]) and len(first) == 1 and not self._noted_tuple:
-            self._noted_tuple = True
+            self._check_repeats(method, arguments, _rounded(first), _rounded(second))
+        if _looks_like_pairs(first[0][0]) and len(first) == 1 and not self._has_noted_tuple:
+            self._has_noted_tuple = True
             log.warning(
                 f"{self._show(method, arguments)} returned a tuple, so that is its one certain outcome. "
                 "If the pairs in it are a distribution, return them as a list."
@@ -164,18 +206,29 @@ class CheckedRules:
             self._refuse(method, arguments, first, fault)
 
     def _distribution(self, method: str, arguments: tuple[Any, ...], result: Any, pairs: Iterable[Any]) -> Outcomes:
-        outcomes, total = [], 0.0
+        outcomes = []
         for outcome, probability in pairs:
             if not (isinstance(probability, _NUMBERS) and 0 <= probability < math.inf):
                 fault = f"in which {probability!r:.80} is not a probability. {_FORMS}"
                 self._refuse(method, arguments, result, fault)
             if probability:
                 outcomes.append((outcome, float(probability)))
-                total += outcomes[-1][1]
+        ordered = self._order.applied(outcomes)
+        total = 0.0
+        for _, probability in ordered:  # The built-in `sum` rounds differently from Python 3.12 on.
+            total += probability
         if abs(total - 1) > _SUM_TOLERANCE:
-            hint = " A dict keeps only the last of equal keys; pairs may repeat." * (type(result) is dict and total < 1)
-            self._refuse(method, arguments, result, f"whose probabilities sum to {total:.9g}, not 1.{hint}")
-        return outcomes if abs(total - 1) < 1e-15 else [(outcome, p / total) for outcome, p in outcomes]
+            fault = f"whose probabilities sum to {total:.9g}, not 1."
+            if type(result) is dict and total < 1:
+                fault += " A dict keeps only the last of equal keys; pairs may repeat."
+            self._refuse(method, arguments, result, fault)
+        if abs(total - 1) < 1e-15:
+            return ordered
+        return [(outcome, probability / total) for outcome, probability in ordered]
+
+    def _check_length(self, method: str, arguments: tuple[Any, ...], values: Sequence[Any]) -> None:
+        if len(values) > _SHORT_LIST:
+            _limit_on(method).check(len(values), f"The length of {self._show(method, arguments)} is at least")
 
     def _check_hashable(self, method: str, arguments: tuple[Any, ...], result: Any, values: Iterable[Any]) -> None:
         try:
@@ -191,6 +244,35 @@ class CheckedRules:
         return f"{type(self.rules).__name__}.{method}({', '.join(map(_short, arguments))})"
 
 
+def _agent_names(agents: Any) -> arrays.Names:
+    is_count = isinstance(agents, int | np.integer) and not isinstance(agents, bool)
+    is_list = isinstance(agents, list | tuple)
+    if not (is_count and agents >= 1) and not (is_list and agents):
+        raise InputError(f"agents must be a number from 1 or a list of names, but is {agents!r:.80}.")
+    count = len(agents) if is_list else int(agents)
+    limits.AGENTS.check(count, "The number of agents is")
+    return arrays.names("agents", agents if is_list else None, count)
+
+
+def _limit_on(method: str) -> limits.Limit:
+    """The limit on the length of what a method returns."""
+    if method in ("actions", "all_actions", "all_observations"):
+        return limits.JOINT
+    return STATES if method == "all_states" else TRANSITIONS
+
+
+def _public_attributes(value: Any) -> dict[tuple[int, str], str]:
+    """The attributes of an object, or of those in a tuple, as text. A private attribute may be a cache."""
+    if isinstance(value, tuple):
+        return {key: text for item in value for key, text in _public_attributes(item).items()}
+    attributes = getattr(value, "__dict__", {})
+    return {(id(value), name): repr(item) for name, item in attributes.items() if not name.startswith("_")}
+
+
+def _rounded(outcomes: Outcomes) -> dict[Any, float]:
+    return {outcome: round(probability, 9) for outcome, probability in outcomes}
+
+
 def _short(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 200 else f"{text[:200]}..."
@@ -204,13 +286,12 @@ def _looks_like_pairs(value: Any) -> bool:
 
 def _problem_name(rules: Rules) -> str:
     """The attribute `name`, or else the class with those arguments that it keeps and that are not the defaults."""
-    if isinstance(name := getattr(rules, "name", None), str):
+    name = getattr(rules, "name", None)
+    if isinstance(name, str):
         return name
-
-    def changed() -> Iterator[str]:
-        for key, parameter in inspect.signature(type(rules)).parameters.items():
-            value = vars(rules).get(key)
-            if value is not None and type(value) in _SIMPLE and repr(value) != repr(parameter.default):
-                yield f"{key}={value}"
-
-    return f"{type(rules).__name__}:{','.join(changed())}".removesuffix(":")
+    changed = []
+    for key, parameter in inspect.signature(type(rules)).parameters.items():
+        value = vars(rules).get(key)
+        if value is not None and type(value) in _SIMPLE and repr(value) != repr(parameter.default):
+            changed.append(f"{key}={value}")
+    return f"{type(rules).__name__}:{','.join(changed)}".removesuffix(":")

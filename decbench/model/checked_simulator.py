@@ -1,6 +1,5 @@
 """Wraps a user's simulator, so that its sizes and names have one form and each of its results is checked."""
 
-import hashlib
 import logging
 import sys
 from contextlib import redirect_stdout
@@ -10,71 +9,67 @@ import numpy as np
 
 from decbench.model import arrays
 from decbench.model.problem import Problem
-from decbench.model.sequential import SequentialSimulator
+from decbench.model.sampler import Sampler, SequentialSimulator
 from decbench.model.simulator import Simulator
 from decbench.util import limits
 from decbench.util.errors import InputError
-from decbench.util.plugins import PluginFile, construct
 
 log = logging.getLogger("decbench")
 
 
-class CheckedSimulator(Problem, Simulator):
-    """A simulator whose `step` always returns four arrays, and whose `features` have two or three axes or are None.
+class CheckedSimulator(Problem, Sampler):
+    """A user's simulator as a problem.
 
     Every method raises an InputError that names the fault if the wrapped `simulator` breaks its interface. `batch` is
     1 for a `SequentialSimulator`, so that a solver that calls `reset` itself runs one episode at a time too.
-    `origin` is the file and the name in it from which the simulator can be made again.
+    The loader sets its `fingerprint`.
     """
 
     actions: tuple[int, ...]
     observations: tuple[int, ...]
-    digest: str = ""
 
-    def __init__(self, simulator: Simulator, origin: tuple[PluginFile, str] | None = None) -> None:
-        self.simulator, self._origin = simulator, origin
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator = simulator
         self.name = str(simulator.name)
-        self.actions, self.observations = self._counts("actions"), self._counts("observations")
+        self.actions = self._counts("actions")
+        self.observations = self._counts("observations")
         if len(self.actions) != len(self.observations):
             self._refuse(f"actions has {len(self.actions)} counts, but observations has {len(self.observations)}.")
         if not isinstance(simulator.batch, int | np.integer) or simulator.batch < 1:
             self._refuse(f"batch must be a whole number of episodes from 1, but is {simulator.batch!r:.80}.")
-        self.batch = 1 if isinstance(simulator, SequentialSimulator) else int(simulator.batch)
+        self.batch = int(simulator.batch)
+        if isinstance(simulator, SequentialSimulator):
+            self.sequential = simulator
+            self.batch = 1
         self.discount = arrays.discount(simulator.discount)
         self.agent_names = arrays.names("agent_names", simulator.agent_names, self.agents)
         self.action_names = arrays.names_per_agent("action_names", simulator.action_names, self.actions)
         self.observation_names = arrays.names_per_agent(
             "observation_names", simulator.observation_names, self.observations
         )
-        self.digest = (
-            hashlib.sha256(f"{origin[0].digest}:{origin[1]}".encode()).hexdigest() if origin else simulator.digest
-        )
         self._observation_counts = np.array(self.observations)
         self._feature_count = 0
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A worker may be unable to read the file, so its source is pickled.
-        if self._origin:
-            return _from_origin, self._origin
-        return type(self), (self.simulator,), {"digest": self.digest}
+    @property
+    def digest(self) -> str:
+        return self.fingerprint.digest
 
     def __repr__(self) -> str:
         return f"Simulator({self.name!r}, agents={self.agents})"
 
-    def sampler(self) -> Simulator:
+    def sampler(self) -> Sampler:
         return self
 
     def close(self) -> None:
-        if isinstance(self.simulator, SequentialSimulator):
-            self.simulator.close()
+        if self.sequential:
+            self.sequential.close()
 
-    def try_out(self) -> "CheckedSimulator":
+    def try_out(self) -> None:
         """Take the first step twice, so that most faults are reported before any run starts."""
         with redirect_stdout(sys.stderr):
             first = self._first_step()
-            if not isinstance(self.simulator, SequentialSimulator) and self._first_step() != first:
+            if not self.sequential and self._first_step() != first:
                 log.warning(f"{self.name} does not draw only from `rng`, so the same seed will not repeat a run.")
-        return self
 
     def _first_step(self) -> list[bytes]:
         rng = np.random.default_rng(0)
@@ -93,7 +88,8 @@ class CheckedSimulator(Problem, Simulator):
         if not isinstance(result, tuple | list) or len(result) not in (3, 4):
             found = f"{len(result)} values" if isinstance(result, tuple | list) else f"a {type(result).__name__}"
             self._refuse(f"step() returned {found}; expected states, observations, rewards and, optionally, ended.")
-        states, observations = self._states("step", result[0], episodes), self._observations(result[1], episodes)
+        states = self._states("step", result[0], episodes)
+        observations = self._observations(result[1], episodes)
         rewards = self._numbers("step", "rewards", result[2], "[episode]", (episodes,)).astype(float)
         if len(result) == 3 or result[3] is None:
             return states, observations, rewards, np.zeros(episodes, dtype=bool)
@@ -103,7 +99,8 @@ class CheckedSimulator(Problem, Simulator):
         return states, observations, rewards, ended.astype(bool)
 
     def features(self, states: np.ndarray) -> np.ndarray | None:
-        given, episodes = self.simulator.features(states), len(states)
+        episodes = len(states)
+        given = self.simulator.features(states)
         if given is None:
             return None
         if isinstance(given, list | tuple) and len(given) == self.agents and all(np.ndim(own) == 2 for own in given):
@@ -112,8 +109,11 @@ class CheckedSimulator(Problem, Simulator):
                 self._numbers("features", "an agent's features", own, "[episode, feature]", (episodes, width))
             given = np.stack([np.pad(own, [(0, 0), (0, max(widths) - np.shape(own)[1])]) for own in given], axis=1)
         found = self._array("features", "features", given)
-        found = found[:, None] if found.ndim == 1 else found
-        width = self._feature_count = self._feature_count or (max(1, found.shape[-1]) if found.ndim else 1)
+        if found.ndim == 1:
+            found = found[:, None]
+        if not self._feature_count:  # Later results must have as many as the first.
+            self._feature_count = max(1, found.shape[-1]) if found.ndim else 1
+        width = self._feature_count
         shape = (episodes, self.agents, width) if found.ndim > 2 else (episodes, width)
         return self._numbers("features", "features", found, "[episode, feature] or [episode, agent, feature]", shape)
 
@@ -173,8 +173,3 @@ class CheckedSimulator(Problem, Simulator):
 
     def _refuse(self, fault: str) -> NoReturn:
         raise InputError(f"The simulator {self.name}: {fault}")
-
-
-def _from_origin(plugin: PluginFile, name: str) -> CheckedSimulator:
-    found = plugin.member(name, Simulator)
-    return CheckedSimulator(found if isinstance(found, Simulator) else construct(found, name), (plugin, name))

@@ -12,20 +12,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from decbench.model import arrays, ending
+from decbench.model import arrays
 from decbench.model.arrays import Names
-from decbench.model.display import model_html
 from decbench.model.distributions import RowCheck
-from decbench.model.episode import PLAIN, Episode
+from decbench.model.episode import PLAIN, Episode, ends_surely, longest_episode
 from decbench.model.problem import Problem
-from decbench.model.simulator import Simulator
+from decbench.model.sampler import Sampler
 from decbench.model.tensors import Layout, Tensor
 from decbench.util.errors import InputError
 from decbench.util.graphs import distances
+from decbench.util.table import Table, as_html
 
 log = logging.getLogger("decbench")
 
 _HASHED_AT_ONCE = 2**16
+_MAX_LISTED = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -187,8 +188,10 @@ class DecPOMDP(Problem):
                 model._set(start=start, notes=(*self.notes, *check.notes))
             elif key == "horizon":
                 model._set(episode=replace(self.episode, horizon=value))
-            elif key in ("discount", "name"):
-                model._set(**{key: arrays.discount(value) if key == "discount" else str(value)})
+            elif key == "discount":
+                model._set(discount=arrays.discount(value))
+            elif key == "name":
+                model._set(name=str(value))
             else:
                 raise InputError(
                     f"replace takes start, discount, horizon and name, not '{key}'. Use from_arrays for the rest."
@@ -196,7 +199,7 @@ class DecPOMDP(Problem):
         return model
 
     def without_episode(self, reward_factor: float = 1.0) -> "DecPOMDP":
-        """Return the tensors alone, with the rewards multiplied by `reward_factor`. See `decbench.model.plain`."""
+        """Return the tensors alone, with the rewards multiplied by `reward_factor`."""
         model = self._copy()
         with np.errstate(over="ignore", invalid="ignore"):
             model._set(episode=PLAIN, R=self.R if reward_factor == 1 else self.R * reward_factor)
@@ -212,20 +215,24 @@ class DecPOMDP(Problem):
         return model
 
     def __post_init__(self) -> None:
-        T, O, R = Tensor("T", self.T), Tensor("O", self.O), Tensor("R", self.R)
+        T = Tensor("T", self.T)
+        O = Tensor("O", self.O)
+        R = Tensor("R", self.R)
         layout = Layout.of(T, O, self.actions, self.observations)
         self._convert_names(layout)
         self._convert_tensors(layout, T, O, R)
         for matrix in (self.T, self.O):
             for array in (matrix.data, matrix.indices, matrix.indptr):
                 array.flags.writeable = False
-        self.R.flags.writeable = self.start.flags.writeable = False
+        self.R.flags.writeable = False
+        self.start.flags.writeable = False
 
     def _set(self, **values: Any) -> None:
         vars(self).update(values)
 
     def _convert_names(self, layout: Layout) -> None:
-        actions, observations = layout.actions, layout.observations
+        actions = layout.actions
+        observations = layout.observations
         self._set(
             actions=actions,
             observations=observations,
@@ -235,7 +242,8 @@ class DecPOMDP(Problem):
             action_names=arrays.names_per_agent("action_names", self.action_names, actions),
             observation_names=arrays.names_per_agent("observation_names", self.observation_names, observations),
         )
-        if (given := vars(self).pop("state_names")) is not None:
+        given = vars(self).pop("state_names")
+        if given is not None:
             self._set(state_names=arrays.names("state_names", given, layout.states))
 
     def _convert_tensors(self, layout: Layout, transitions: Tensor, observations: Tensor, rewards: Tensor) -> None:
@@ -271,17 +279,21 @@ class DecPOMDP(Problem):
         return True
 
     def tensors(self, purpose: str = "This") -> "DecPOMDP":
-        """Return the model itself. See `Problem.tensors`."""
+        """Return the model itself, for any `purpose`."""
         return self
 
-    def sampler(self) -> Simulator:
+    def sampler(self) -> Sampler:
         """Return a simulator whose states are indices, and whose episodes end in the model's terminal state."""
-        from decbench.model.draws import EndingSimulator  # which loads Numba
+        return self._sampler
 
-        return EndingSimulator(self)
+    @cached_property
+    def _sampler(self) -> Sampler:
+        from decbench.model.draws import ModelSimulator  # which loads Numba
+
+        return ModelSimulator(self)
 
     def describe_state(self, states: np.ndarray) -> str:
-        """Return the name of the state ``states[0]``."""
+        """Return the name of the first of `states`, which are indices."""
         name = self.state_names[states[0]]
         # Rules may have several copies of one state in their tensors.
         return re.sub(r" #\d+$", "", name) if self.episode.identity else name
@@ -301,10 +313,16 @@ class DecPOMDP(Problem):
         """The number of joint observations, Y."""
         return math.prod(self.observations)
 
+    @property
+    def can_observe_anything(self) -> bool:
+        """Whether every joint observation is possible after every joint action, in every state."""
+        return self.O.nnz == math.prod(self.O.shape)
+
     @cached_property
     def terminal(self) -> np.ndarray:
         """For each state, whether every joint action keeps it and has no reward."""
-        T, X = self.T, self.states
+        T = self.T
+        X = self.states
         stays = (np.diff(T.indptr) == 1) & (T.indices[T.indptr[:-1]] == np.arange(T.shape[0]) % X)
         return stays.reshape(-1, X).all(axis=0) & ~self.R.any(axis=1)
 
@@ -312,13 +330,15 @@ class DecPOMDP(Problem):
     def longest_episode(self) -> float:
         """The most steps that an episode can take to reach a terminal state, or infinity."""
         end = self.episode.terminal_state
-        return math.inf if end is None else ending.longest_episode(self.T, end) - self.episode.first_observation
+        if end is None:
+            return math.inf
+        return longest_episode(self.T, end) - self.episode.first_steps
 
     @cached_property
     def always_ends(self) -> bool:
         """Whether an episode reaches a terminal state with probability 1, whatever the agents do."""
         end = self.episode.terminal_state
-        return end is not None and (self.longest_episode < math.inf or ending.ends_surely(self.T, end))
+        return end is not None and (self.longest_episode < math.inf or ends_surely(self.T, end))
 
     @cached_property
     def reward_scale(self) -> float:
@@ -408,4 +428,19 @@ class DecPOMDP(Problem):
         return f"DecPOMDP({self.name!r}, {sizes}, discount={self.discount})"
 
     def _repr_html_(self) -> str:
-        return model_html(self, vars(self).get("state_names") or range(self.states))
+        # A notebook shows this, and the numerals of a large model are not made for it.
+        states = vars(self).get("state_names") or range(self.states)
+        facts: dict[str, object] = {"states": _listed(states), "agents": self.agents}
+        for agent, name in enumerate(self.agent_names[:_MAX_LISTED]):
+            actions = _listed(self.action_names[agent])
+            facts[f"agent {name}"] = f"actions {actions}; observations {_listed(self.observation_names[agent])}"
+        facts["rewards"] = f"{self.R.min():g} to {self.R.max():g}"
+        facts["discount"] = "none" if self.discount is None else self.discount
+        return as_html(Table.from_facts(facts, f"DecPOMDP {self.name}"))
+
+
+def _listed(names: Sequence[object]) -> str:
+    shown = [str(name) for name in names[:_MAX_LISTED]]
+    if len(names) > _MAX_LISTED:
+        shown.append("…")
+    return f"{len(names):,} ({', '.join(shown)})"

@@ -137,7 +137,7 @@ class RowCheck:
             return " If the action is not available there, give it the rows and the reward of one that is."
         name = str(self.state_names[state])
         word = f'"{name}"' if " " in name else name
-        colon = " :" * (len(self.action_names) > 1)
+        colon = " :" if len(self.action_names) > 1 else ""
         entry = f"T: * : {word} : {word}{colon} 1.0" if self.place else f"T[:, {state}, {state}] = 1"
         return f" If this terminal state ends the episode, make it absorbing with '{entry}', and give it reward 0."
 

@@ -9,12 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from decbench.compiled.jit import entry
-from decbench.model.simulator import Simulator
+from decbench.model.sampler import Sampler
 
 if TYPE_CHECKING:
     from decbench.model.decpomdp import DecPOMDP
 
-_ONE, _SHORT_ROW = np.uint64(1), np.uint64(8)  # Unsigned indices spare Numba its test for negative ones.
+# Unsigned indices spare Numba its test for negative ones.
+_ONE = np.uint64(1)
+_SHORT_ROW = np.uint64(8)
 
 
 class RowSampler:
@@ -24,19 +26,22 @@ class RowSampler:
         parts = [_entries(table) for table in tables]
         lengths, columns, probabilities = (np.concatenate(part) for part in zip(*parts, strict=True))
         self._first_rows = np.cumsum([0, *(len(part[0]) for part in parts)])
-        self._pointers, self._columns = np.append(0, np.cumsum(lengths)).astype(np.uint64), columns.astype(np.int32)
+        self._pointers = np.append(0, np.cumsum(lengths)).astype(np.uint64)
+        self._columns = columns.astype(np.int32)
         self._sums = np.append(0, np.cumsum(probabilities))
 
     def draw(self, rng: np.random.Generator, rows: np.ndarray) -> np.ndarray:
         """Sample a column from each of rows[table, episode]."""
-        rows, drawn = np.ascontiguousarray(rows, dtype=np.int64), np.empty(rows.shape, dtype=np.int32)
+        rows = np.ascontiguousarray(rows, dtype=np.int64)
+        drawn = np.empty(rows.shape, dtype=np.int32)
         _draw(self._first_rows, self._pointers, self._columns, self._sums, rows, rng.random(rows.shape), drawn)
         return drawn
 
     def draw_one(self, table: int, row: int, uniform: float) -> int:
         """The column of one row that a uniform random number selects. This avoids NumPy's overhead per call."""
         first_rows, pointers, columns, sums = self._lists
-        low, high = pointers[first_rows[table] + row], pointers[first_rows[table] + row + 1]
+        low = pointers[first_rows[table] + row]
+        high = pointers[first_rows[table] + row + 1]
         return columns[bisect_right(sums, sums[low] + uniform * (sums[high] - sums[low]), low + 1, high) - 1]
 
     @cached_property
@@ -44,14 +49,22 @@ class RowSampler:
         return [part.tolist() for part in (self._first_rows, self._pointers, self._columns, self._sums)]
 
 
-class ModelSimulator(Simulator):
+class ModelSimulator(Sampler):
     """A model as a simulator. A state is its index, and a step's reward is R(x, a)."""
 
     def __init__(self, model: "DecPOMDP") -> None:
-        self.model = self.sampled_model = model
-        for key in ("name", "actions", "observations", "discount", "agent_names", "action_names", "observation_names"):
-            setattr(self, key, getattr(model, key))
-        self._start, self._T, self._O = (RowSampler([table]) for table in (model.start, model.T, model.O))
+        self.model = model
+        self.source = model
+        self.name = model.name
+        self.actions = model.actions
+        self.observations = model.observations
+        self.discount = model.discount
+        self.agent_names = model.agent_names
+        self.action_names = model.action_names
+        self.observation_names = model.observation_names
+        self._start = RowSampler([model.start])
+        self._T = RowSampler([model.T])
+        self._O = RowSampler([model.O])
 
     def reset(self, rng: np.random.Generator, episodes: int) -> np.ndarray:
         return self._start.draw(rng, np.zeros((1, episodes), dtype=int))[0].astype(int)
@@ -62,15 +75,9 @@ class ModelSimulator(Simulator):
         following = self._T.draw(rng, (joint_actions * model.states + states)[None])[0].astype(int)
         joint_observations = self._O.draw(rng, (joint_actions * model.states + following)[None])[0]
         observations = joint_observations[:, None] // _strides(model.observations) % model.observations
-        return following, observations, model.R[states, joint_actions], np.zeros(len(states), dtype=bool)
-
-
-class EndingSimulator(ModelSimulator):
-    """A model as a simulator whose episodes end in the model's terminal state."""
-
-    def step(self, rng: np.random.Generator, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, ...]:
-        following, observations, rewards, _ = super().step(rng, states, actions)
-        return following, observations, rewards, following == self.model.episode.terminal_state
+        end = model.episode.terminal_state
+        ended = np.zeros(len(states), dtype=bool) if end is None else following == end
+        return following, observations, model.R[states, joint_actions], ended
 
 
 def _strides(counts: Sequence[int]) -> np.ndarray:
@@ -100,13 +107,18 @@ def _draw(
     for table in range(rows.shape[0]):
         for e in range(rows.shape[1]):
             row = np.uint64(first_rows[table] + rows[table, e])
-            low, high = pointers[row], pointers[row + _ONE]
+            low = pointers[row]
+            high = pointers[row + _ONE]
             target = sums[low] + uniforms[table, e] * (sums[high] - sums[low])
             while high - low > _SHORT_ROW:
                 middle = (low + high) >> _ONE
-                low, high = (middle, high) if sums[middle] <= target else (low, middle)
+                if sums[middle] <= target:
+                    low = middle
+                else:
+                    high = middle
             # Counting has no branch to mispredict.
-            found, k = low, low + _ONE
+            found = low
+            k = low + _ONE
             while k < high:
                 found += np.uint64(sums[k] <= target)
                 k += _ONE

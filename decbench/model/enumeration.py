@@ -14,15 +14,12 @@ from typing import Any
 import numpy as np
 
 from decbench.model.alphabet import NO_CHOICE, Alphabet, Numbering
-from decbench.model.checked_rules import CheckedRules
+from decbench.model.checked_rules import STATES, TRANSITIONS, CheckedRules
 from decbench.model.episode import END
 from decbench.util import limits
+from decbench.util.budget import Budget
 from decbench.util.errors import InputError
-from decbench.util.progress import ProgressCallback
 
-# Each state and transition costs calls into Python, so these are lower than the limits on tensors.
-STATES = limits.Limit("enumerated state", "DECBENCH_MAX_RULES_STATES", 500_000)
-TRANSITIONS = limits.Limit("enumerated transition", "DECBENCH_MAX_RULES_TRANSITIONS", 10_000_000)
 # This stops states that grow without end, such as one that keeps its whole history.
 STATE_SIZE = limits.Limit("enumerated state size", "DECBENCH_MAX_RULES_SIZE", 2**30, in_bytes=True)
 
@@ -47,20 +44,27 @@ class Enumeration:
     state x begin at first_choice[x], and the transitions of choice c at first_transition[c].
     """
 
-    def __init__(self, rules: CheckedRules, watch: ProgressCallback, cut: bool = False) -> None:
-        self.rules, self._watch, self._cut = rules, watch, cut
+    def __init__(self, rules: CheckedRules, budget: Budget, cut: bool = False) -> None:
+        self.rules = rules
+        self._budget = budget
+        self._cut = cut
         self.alphabets = [Alphabet(rules, agent) for agent in range(rules.agents)]
         self.states: list[Any] = []
         self.profiles: Numbering[tuple[int, ...]] = Numbering()  # a legal set per agent
         self.joint_actions: Numbering[tuple[Any, ...]] = Numbering()
         # Per agent: a distribution of observations, with the legal set that comes with them.
         self.emissions: list[Numbering[tuple[Any, int]]] = [Numbering() for _ in self.alphabets]
-        self.profile, self.first_choice = array("q"), array("q", [0])
-        self.joint_action, self.first_transition = array("q"), array("q", [0])
-        self.target, self.probability, self.reward = array("q"), array("d"), array("d")
+        self.profile = array("q")
+        self.first_choice = array("q", [0])
+        self.joint_action = array("q")
+        self.first_transition = array("q", [0])
+        self.target = array("q")
+        self.probability = array("d")
+        self.reward = array("d")
         self._index: dict[Any, int] = {}
         self._legal_joint_actions: dict[int, list[tuple[tuple[Any, ...], int]]] = {}
-        self._closed, self._most_transitions = False, math.inf
+        self._is_at_horizon = False
+        self._max_transitions = math.inf
         self._next_note = time.monotonic() + _SECONDS_PER_NOTE
 
         listed = rules.values("all_states")
@@ -74,8 +78,9 @@ class Enumeration:
 
     def emissions_of(self, joint_actions: np.ndarray | None, states: np.ndarray) -> np.ndarray:
         """emission[k, agent] on reaching states[k] by joint_actions[k], or at the start if those are None."""
-        found, outcomes = array("q"), self.rules.outcomes
-        profiles, known = self.profiles.keys_in_order, self.joint_actions.keys_in_order
+        found = array("q")
+        profiles = self.profiles.keys_in_order
+        known = self.joint_actions.keys_in_order
         taken = None if joint_actions is None else joint_actions.tolist()
         for k, x in enumerate(states.tolist()):
             if k % _CALLS_PER_CHECK == 0:
@@ -86,20 +91,22 @@ class Enumeration:
             state = self.states[x]
             for agent, legal in enumerate(profiles[self.profile[x]]):
                 if taken is None:
-                    observed = outcomes("first_observation", agent, state)
+                    observed = self.rules.outcomes("first_observation", agent, state)
                 else:
-                    observed = outcomes("observe", agent, known[taken[k]], state)
+                    observed = self.rules.outcomes("observe", agent, known[taken[k]], state)
                 found.append(self.emissions[agent][tuple(observed), legal])
+        self._check_unchanged()
         return np.array(found).reshape(len(states), self.rules.agents)
 
     def _search(self) -> None:
-        depth, horizon = 0, self.rules.horizon
+        horizon = self.rules.horizon
+        depth = 0
         try:
             while len(self.first_choice) <= len(self.states):
                 if depth == horizon:
-                    self._most_transitions = 2 * len(self.target) + _TRANSITIONS_PAST_HORIZON
+                    self._max_transitions = 2 * len(self.target) + _TRANSITIONS_PAST_HORIZON
                 depth += 1
-                self._closed = self._cut and depth == horizon
+                self._is_at_horizon = self._cut and depth == horizon
                 for x in range(len(self.first_choice) - 1, len(self.states)):
                     self._expand(x)
         except InputError:
@@ -111,12 +118,12 @@ class Enumeration:
         self._check_repeatable()
 
     def _expand(self, x: int) -> None:
-        state, outcomes, reward = self.states[x], self.rules.outcomes, self.rules.reward
+        state = self.states[x]
         for actions, joint_action in self._legal_in(self.profile[x]):
-            for following, probability in outcomes("transition", state, actions):
+            for following, probability in self.rules.outcomes("transition", state, actions):
                 self.target.append(self._number(following))
                 self.probability.append(probability)
-                self.reward.append(reward(state, actions, following))
+                self.reward.append(self.rules.reward(state, actions, following))
                 if len(self.target) % _CALLS_PER_CHECK == 0:
                     self._check_size()
                     if len(self.target) == _CALLS_PER_CHECK:  # Rules that draw may also never stop growing.
@@ -128,9 +135,10 @@ class Enumeration:
     def _number(self, state: Any) -> int:
         x = self._index.get(state)
         if x is None:
-            if self._closed or self.rules.terminal(state):
+            if self._is_at_horizon or self.rules.terminal(state):
                 return TERMINAL
-            x = self._index[state] = len(self.states)
+            x = len(self.states)
+            self._index[state] = x
             self.states.append(state)
             self.profile.append(self.profiles[tuple([own.legal_set(state) for own in self.alphabets])])
         return x
@@ -147,11 +155,14 @@ class Enumeration:
 
     def _check_repeatable(self) -> None:
         """Try a seeded sample of the questions so far again."""
-        draw, rules = Random(0).randrange, self.rules
+        rules = self.rules
+        draw = Random(0).randrange
         for _ in range(max(1, _REPEATED_STEPS // len(self.start))):
             rules.repeated_outcomes("start")
+        if not self.joint_action:
+            return
         starts = [x for x, _ in self.start if x != TERMINAL]
-        for _ in range(_REPEATED_STEPS if self.joint_action else 0):
+        for _ in range(_REPEATED_STEPS):
             choice = draw(len(self.joint_action))
             state = self.states[bisect_right(self.first_choice, choice) - 1]
             actions = self.joint_actions.keys_in_order[self.joint_action[choice]]
@@ -159,15 +170,21 @@ class Enumeration:
             if starts:
                 rules.repeated_outcomes("first_observation", draw(rules.agents), self.states[starts[draw(len(starts))]])
 
+    def _check_unchanged(self) -> None:
+        """A state that was changed in place has another hash, and so is no longer found under its index."""
+        if any(self._index.get(state) != x for x, state in enumerate(self.states)):
+            self.rules.refuse_mutation(f"A method of {self.rules.name}")
+
     def _check_joint_actions(self) -> int:
         count = math.prod(len(own.actions) for own in self.alphabets)
         limits.JOINT.check(count, f"After {len(self.states):,} states, the number of joint actions is")
         return count
 
     def _check_size(self) -> None:
-        if len(self.target) > self._most_transitions:
+        if len(self.target) > self._max_transitions:
             raise PastHorizonError
-        states, after = len(self.states), f"After {len(self.states):,} states,"
+        states = len(self.states)
+        after = f"After {states:,} states,"
         STATES.check(states, "The number of states found so far is")
         STATE_SIZE.check(states * _size(self.states[-1]), f"{after} their size, if all were like the last, is")
         TRANSITIONS.check(len(self.target), f"{after} the number of transitions is")
@@ -176,7 +193,7 @@ class Enumeration:
         self._report(None, f"{states:,} states and {len(self.target):,} transitions so far")
 
     def _report(self, done: float | None, text: str) -> None:
-        self._watch(done, text)
+        self._budget.check(done, text)
         if time.monotonic() > self._next_note:
             log.info(f"Enumerating {self.rules.name}: {text}.")
             self._next_note = time.monotonic() + _SECONDS_PER_NOTE
@@ -184,7 +201,8 @@ class Enumeration:
 
 def _size(state: Any) -> int:
     """The bytes of a state's tuples, sets and long values. Short values are mostly shared among states."""
-    total, parts = 0, [state]
+    total = 0
+    parts = [state]
     while parts:
         part = parts.pop()
         size = sys.getsizeof(part)
@@ -198,10 +216,10 @@ def _size(state: Any) -> int:
     return total
 
 
-def enumerate_rules(rules: CheckedRules, watch: ProgressCallback) -> tuple[Enumeration, int | None]:
+def enumerate_rules(rules: CheckedRules, budget: Budget) -> tuple[Enumeration, int | None]:
     """All reachable states if possible, else those within the rules' horizon, which is then returned too."""
     rules.note_misnamed()
     try:
-        return Enumeration(rules, watch), None
+        return Enumeration(rules, budget), None
     except PastHorizonError:
-        return Enumeration(rules, watch, cut=True), rules.horizon
+        return Enumeration(rules, budget, cut=True), rules.horizon

@@ -1,16 +1,22 @@
 """What a problem says about its episodes beyond its tensors: their length, their first step, and the legal actions."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from decbench.util import limits
 from decbench.util.errors import InputError
+from decbench.util.grouping import entries_of_rows
 
 # The names of what rules add to the user's own states, actions and observations.
-START, END, WAIT, OTHER = "(start)", "(end)", "(wait)", "(other)"
+START = "(start)"
+END = "(end)"
+WAIT = "(wait)"
+OTHER = "(other)"
 
 Values = tuple[tuple[Any, ...], ...]
 
@@ -55,8 +61,12 @@ class Episode:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", checked_horizon(self.horizon))
-        if self.horizon:
-            limits.HORIZON.check(self.horizon, "The horizon is")
+        limits.HORIZON.check(self.horizon or 0, "The horizon is")
+
+    @property
+    def first_steps(self) -> int:
+        """The number of steps that the tensors take before the agents' first real one."""
+        return 1 if self.first_observation else 0
 
     @property
     def identity(self) -> tuple[Any, ...]:
@@ -78,11 +88,11 @@ class Episode:
         def portable(values: Values) -> Values:
             return tuple(tuple(value if _is_built_in(value) else name_of(value) for value in own) for own in values)
 
-        actions, observations = portable(self.action_values), portable(self.observation_values)
-        (first,) = portable((self.fixed_first_observations,))
-        return vars(
-            replace(self, action_values=actions, observation_values=observations, fixed_first_observations=first)
-        )
+        return vars(self) | {
+            "action_values": portable(self.action_values),
+            "observation_values": portable(self.observation_values),
+            "fixed_first_observations": portable((self.fixed_first_observations,))[0],
+        }
 
 
 # OBSOLETE: use `problem.episode`.
@@ -106,15 +116,16 @@ PLAIN = Episode()
 def name_of(value: Any) -> str:
     """A user's state, action or observation as text that is the same in every process."""
     text = str(value) or repr(value)
-    return _stable_repr(value) if "frozenset(" in text or " object at 0x" in text else text
+    return stable_repr(value) if "frozenset(" in text or " object at 0x" in text else text
 
 
-def _stable_repr(value: Any) -> str:
+def stable_repr(value: Any) -> str:
     """Like `repr`, but without addresses, and with sets in order."""
     if isinstance(value, frozenset):
-        return "{" + ", ".join(sorted(map(_stable_repr, value))) + "}"
+        return "{" + ", ".join(sorted(map(stable_repr, value))) + "}"
     if type(value) is tuple:
-        return "(" + ", ".join(map(_stable_repr, value)) + "," * (len(value) == 1) + ")"
+        items = ", ".join(map(stable_repr, value))
+        return f"({items},)" if len(value) == 1 else f"({items})"
     if is_dataclass(value):
         parts = {own.name: getattr(value, own.name) for own in fields(value) if own.repr}
     elif isinstance(value, tuple) and hasattr(value, "_asdict"):
@@ -123,7 +134,7 @@ def _stable_repr(value: Any) -> str:
         parts = getattr(value, "__dict__", {})
     else:
         return repr(value)
-    return f"{type(value).__name__}({', '.join(f'{key}={_stable_repr(part)}' for key, part in parts.items())})"
+    return f"{type(value).__name__}({', '.join(f'{key}={stable_repr(part)}' for key, part in parts.items())})"
 
 
 def distinct_names(names: Sequence[str]) -> list[str]:
@@ -146,3 +157,38 @@ def _is_built_in(value: Any) -> bool:
     if type(value) in (tuple, frozenset):
         return all(map(_is_built_in, value))
     return value is None or type(value) in (bool, int, float, str, bytes)
+
+
+def longest_episode(T: sparse.csr_array, end: int) -> float:
+    """The most steps that can pass before the absorbing state `end`, from any state. It is infinite with a cycle."""
+    states = T.shape[1]
+    sources = np.repeat(np.arange(T.shape[0], dtype=T.indices.dtype) % states, np.diff(T.indptr))
+    graph = sparse.csc_array((np.ones(T.nnz, dtype=bool), (sources, T.indices)), shape=(states, states))
+    return _rounds(graph, np.bincount(graph.indices, minlength=states), end)
+
+
+def ends_surely(T: sparse.csr_array, end: int) -> bool:
+    """Whether `end` is reached with probability 1, even by agents that see the state and try to avoid it."""
+    return _rounds(T.tocsc(), np.ones(T.shape[0], dtype=np.int64), end) < math.inf
+
+
+def _rounds(graph: sparse.csc_array, needed: np.ndarray, end: int) -> float:
+    """Work backwards from `end`, and count the rounds until all states are settled.
+
+    The row a * X + x is settled once `needed[row]` of its successors are, and the state x once all of its rows are.
+    """
+    states = graph.shape[1]
+    open_rows = np.full(states, graph.shape[0] // states)
+    open_rows[end] = -1
+    frontier = np.array([end])
+    rounds = -1
+    while len(frontier):
+        rounds += 1
+        _, entries = entries_of_rows(graph.indptr, frontier)
+        rows, counts = np.unique(graph.indices[entries], return_counts=True)
+        before = needed[rows]
+        needed[rows] -= counts
+        owners, counts = np.unique(rows[(before > 0) & (before <= counts)] % states, return_counts=True)
+        open_rows[owners] -= counts
+        frontier = owners[open_rows[owners] == 0]
+    return math.inf if (open_rows > 0).any() else rounds

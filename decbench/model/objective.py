@@ -70,7 +70,7 @@ class Objective:
 
     def _plain_horizon(self, takes_horizon: bool) -> int | None:
         """The horizon of the plain objective, in which a first observation takes a step."""
-        first_steps = int(self.problem.episode.first_observation)
+        first_steps = self.problem.episode.first_steps
         longest = self.problem.longest_episode
         if self.horizon is not None and self.horizon < longest:
             return self.horizon + first_steps

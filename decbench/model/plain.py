@@ -12,7 +12,8 @@ from decbench.util import limits
 from decbench.util.errors import InputError
 
 # Limits on the value iteration for the expected length of an episode.
-_MOST_SWEEPS, _MOST_MULTIPLICATIONS = 20_000, 2e9
+_MAX_SWEEPS = 20_000
+_MAX_MULTIPLICATIONS = 2e9
 _LARGEST_DISCOUNT = 1 - 1e-9
 
 
@@ -32,12 +33,14 @@ def plain_problem(model: Any, gamma: float, horizon: int | None, *, takes_horizo
 
 def with_clock(model: DecPOMDP, steps: int) -> DecPOMDP:
     """The model whose state also counts the steps. After the last, it enters a new last state that is absorbing."""
-    X, A = model.states, model.joint_actions
+    X = model.states
+    A = model.joint_actions
     subject = f"To plan for the horizon of {model.name}, this algorithm counts steps in the state. That takes"
     limits.MEMORY.check(60 * steps * (model.T.nnz + model.O.nnz), subject, "`solve` takes a horizon directly.")
     size = steps * X + 1
     ending = sparse.csr_array((np.ones(X + 1), np.full(X + 1, size - 1), np.arange(X + 2)), (X + 1, size))
-    T, O = [], []
+    T = []
+    O = []
     for a in range(A):
         rows = slice(a * X, (a + 1) * X)
         moves = sparse.kron(sparse.eye(steps - 1, steps, k=1), model.T[rows], format="csr")
@@ -57,11 +60,13 @@ def discounted(model: DecPOMDP, end: int) -> tuple[DecPOMDP, float]:
     By induction on t, β^t times the new probability of a history that ends in x is the old one times w(x) / W, where
     W = Σ p0(x) w(x). So the rewards W r(x, a) / w(x) give every policy its old value.
     """
-    X, T = model.states, model.T
+    X = model.states
+    T = model.T
     weights = np.ones(X)
-    for _ in range(max(min(_MOST_SWEEPS, int(_MOST_MULTIPLICATIONS / T.nnz)), 100)):
+    for _ in range(max(min(_MAX_SWEEPS, int(_MAX_MULTIPLICATIONS / T.nnz)), 100)):
         weights[end] = 0
-        before, weights = weights, 1 + (T @ weights).reshape(-1, X).max(axis=0)  # the greatest expected length
+        before = weights
+        weights = 1 + (T @ weights).reshape(-1, X).max(axis=0)  # the greatest expected length
         if np.delete(weights - before, end).max(initial=0) < 0.01:
             break
     ahead = np.where(np.arange(X) == end, 0, weights)
@@ -75,5 +80,6 @@ def discounted(model: DecPOMDP, end: int) -> tuple[DecPOMDP, float]:
     rest[rest < 1e-15] = 0
     ending = sparse.csr_array((rest, np.full(len(rest), end), np.arange(len(rest) + 1)), T.shape)
     total = float(model.start @ weights)
-    R, start = model.R * (total / weights)[:, None], model.start * weights / total
+    R = model.R * (total / weights)[:, None]
+    start = model.start * weights / total
     return replace(model, T=going_on + ending, R=R, start=start, discount=beta), beta

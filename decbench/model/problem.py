@@ -2,15 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from decbench.model.arrays import Names
-from decbench.model.episode import PLAIN, Episode
-from decbench.model.simulator import Simulator
+from decbench.model.episode import PLAIN, Episode, Values
+from decbench.model.sampler import Sampler
 from decbench.util.budget import Budget
 from decbench.util.errors import InputError
+from decbench.util.fingerprint import Fingerprint
 
 if TYPE_CHECKING:  # The base class names the types that its methods exchange, but never imports them.
     from decbench.model.decpomdp import DecPOMDP
@@ -56,6 +59,11 @@ class Problem(ABC):
     def digest(self) -> str:
         """A hash that is equal for two problems only if every policy has the same value on both."""
 
+    @cached_property
+    def fingerprint(self) -> Fingerprint:
+        """What tells whether a stored run was on this problem. A kind that holds a user's code sets its own."""
+        return Fingerprint(self.digest)
+
     @property
     def agents(self) -> int:
         """The number of agents."""
@@ -70,6 +78,16 @@ class Problem(ABC):
     def horizon(self) -> int | None:
         """The problem's own number of steps, which is the default horizon."""
         return self.episode.horizon
+
+    @property
+    def action_values(self) -> Values:
+        """Each agent's actions as the problem's own values, or else their names."""
+        return self.episode.action_values or self.action_names
+
+    @property
+    def observation_values(self) -> Values:
+        """Each agent's observations as the problem's own values, or else their names."""
+        return self.episode.observation_values or self.observation_names
 
     @property
     def longest_episode(self) -> float:
@@ -115,12 +133,12 @@ class Problem(ABC):
         """
         raise InputError(f"{purpose} needs a model's tensors, but {self.name} is a simulator. Use {SAMPLING_ADVICE}")
 
-    def sampler(self) -> Simulator:
+    def sampler(self) -> Sampler:
         """Return the problem as a simulator whose `step` returns four arrays. A first observation takes one step.
 
         Returns
         -------
-        Simulator
+        Sampler
         """
         return self.tensors("Sampling").sampler()
 
@@ -131,8 +149,8 @@ class Problem(ABC):
         ----------
         policy : Policy
             A policy that fits the problem.
-        gamma : float
-        horizon : int or None
+        gamma, horizon
+            The discount factor, and the number of steps or None.
         budget : Budget
             Long work calls its `check`.
 
@@ -171,6 +189,22 @@ class Problem(ABC):
         """
         are_numbers = states.dtype.kind in "biuf" and np.isfinite(states).all()
         return states[0].tolist() if are_numbers else str(states[0])
+
+    def actions_taken(self, states: np.ndarray, actions: Sequence[int]) -> Sequence[Any]:
+        """Return the problem's own values of the actions in one step of an episode.
+
+        Parameters
+        ----------
+        states : ndarray
+            The states of one episode, from `sampler`.
+        actions : sequence of int
+            The index that each agent chose.
+
+        Returns
+        -------
+        sequence
+        """
+        return [values[action] for values, action in zip(self.action_values, actions, strict=True)]
 
     def close(self) -> None:  # noqa: B027
         """Release resources, such as environments, until they are needed again."""

@@ -1,81 +1,74 @@
 """Rules that are too large to enumerate, as a simulator."""
 
-import hashlib
+import copy
 import math
-import secrets
 import zlib
-from collections.abc import Callable, Iterator
-from dataclasses import fields, is_dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, is_dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
 
-from decbench.model.alphabet import NO_CHOICE, Alphabet
+from decbench.model.alphabet import NO_CHOICE, Alphabet, episode_of_rules
 from decbench.model.checked_rules import CheckedRules, Outcomes
 from decbench.model.episode import END, OTHER, START, Episode, name_of
 from decbench.model.problem import SAMPLING_ADVICE, Problem
 from decbench.model.rules import Rules
-from decbench.model.simulator import Simulator
+from decbench.model.sampler import Sampler
 from decbench.util.errors import LimitError
 
 # The seeded random play that finds the actions and observations.
-_TRIAL_STEPS, _LONGEST_TRIAL = 20_000, 1000
+_TRIAL_STEPS = 20_000
+_LONGEST_TRIAL = 1000
 # If all trials end, an undiscounted episode is cut off after this many times the longest.
 _LENGTH_MARGIN = 10
 _FEATURES = 16
 
 
-class RulesSimulator(Problem, Simulator):
+class RulesSimulator(Problem, Sampler):
     """Draws the steps of rules, with the same conventions as their tensors would have.
 
     The actions and observations are those that the rules list or that seeded random play meets. Any later observation
-    is received as "(other)". `make` returns the rules, `refusal` says why they have no tensors, and `source`
-    identifies their code.
+    is received as "(other)". `refusal` says why the rules have no tensors. The loader sets the `fingerprint`.
     """
 
-    batch = 2**10
-    digest: str = ""
-    longest_episode: float = math.inf
     actions: tuple[int, ...]
     observations: tuple[int, ...]
+    batch = 2**10
+    longest_episode: float = math.inf
 
-    def __init__(self, make: Callable[[], Rules], refusal: str, source: bytes | None, scale: float = 1.0) -> None:
-        self._arguments, self.refusal, self._scale = (make, refusal, source), refusal, scale
-        self.rules = rules = CheckedRules(make())
-        self.name, self.agent_names, self.discount = rules.name, rules.agent_names, rules.discount
-        self._alphabets = alphabets = [Alphabet(rules, agent) for agent in range(rules.agents)]
+    def __init__(self, rules: Rules, refusal: str) -> None:
+        self.rules = CheckedRules(rules)
+        self.refusal = refusal
+        self._reward_factor = 1.0
+        self.name = self.rules.name
+        self.agent_names = self.rules.agent_names
+        self.discount = self.rules.discount
+        self._alphabets = [Alphabet(self.rules, agent) for agent in range(self.rules.agents)]
         first, later, self.longest_episode = self._try_out()
-        self._observes_first = any(len(own) > 1 for own in first)
-        first_sets = [NO_CHOICE if self._observes_first or not own else next(iter(own))[1] for own in first]
-        signals = [
-            [
-                *own.ordered(after | before if self._observes_first else after, legal),
-                (OTHER, NO_CHOICE),
-                (END, NO_CHOICE),
-            ]
-            for own, before, after, legal in zip(alphabets, first, later, first_sets, strict=True)
-        ]
-        self._indices = [{signal: index for index, signal in enumerate(own)} for own in signals]
-        self.action_names = tuple(tuple(own.action_names()) for own in alphabets)
-        self.observation_names = tuple(tuple(own.signal_names(s)) for own, s in zip(alphabets, signals, strict=True))
-        self.actions, self.observations = tuple(map(len, self.action_names)), tuple(map(len, signals))
-        legal = tuple(
-            own.masks()[[*(legal_set for _, legal_set in received), first_set]]
-            for own, received, first_set in zip(alphabets, signals, first_sets, strict=True)
-        )
-        self.episode = Episode(
-            horizon=rules.horizon,
-            first_observation=self._observes_first,
-            terminal_state=None if self.longest_episode == math.inf else -1,
-            legal_actions=None if all(own.all() for own in legal) else legal,
-            action_values=tuple(tuple(own.actions) for own in alphabets),
-            observation_values=tuple(tuple(value for value, _ in own) for own in signals),
-            fixed_first_observations=() if self._observes_first else rules.fixed_first_observations(),
-        )
-        self.digest = hashlib.sha256(source or secrets.token_bytes()).hexdigest()
+        self._observes_first = any(len(met) > 1 for met in first)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (*self._arguments, self._scale), {"digest": self.digest, "episode": self.episode}
+        first_sets = []
+        signals = []
+        for alphabet, met_first, met_later in zip(self._alphabets, first, later, strict=True):
+            first_set = NO_CHOICE
+            if self._observes_first:
+                met_later |= met_first
+            elif met_first:
+                ((_, first_set),) = met_first
+            first_sets.append(first_set)
+            signals.append([*alphabet.ordered(met_later, first_set), (OTHER, NO_CHOICE), (END, NO_CHOICE)])
+        self._indices = [{signal: index for index, signal in enumerate(received)} for received in signals]
+        self.action_names = tuple(alphabet.action_names() for alphabet in self._alphabets)
+        self.observation_names = tuple(map(Alphabet.signal_names, self._alphabets, signals))
+        self.actions = tuple(map(len, self.action_names))
+        self.observations = tuple(map(len, signals))
+        episode = episode_of_rules(self.rules, self._alphabets, signals, first_sets, self._observes_first)
+        self.episode = replace(episode, terminal_state=-1 if self.always_ends else None)
+
+    @property
+    def digest(self) -> str:
+        return self.fingerprint.digest
 
     def __repr__(self) -> str:
         return f"Simulator({self.name!r}, agents={self.agents})"
@@ -87,52 +80,72 @@ class RulesSimulator(Problem, Simulator):
             f"The rules still work as a simulator: use {SAMPLING_ADVICE}"
         )
 
-    def sampler(self) -> Simulator:
+    def sampler(self) -> Sampler:
         return self
 
     def without_episode(self, reward_factor: float = 1.0) -> "RulesSimulator":
-        plain = object.__new__(type(self))
-        vars(plain).update(vars(self), _scale=reward_factor, episode=Episode())
+        plain = copy.copy(self)
+        plain.episode = Episode()
+        plain._reward_factor = reward_factor
         return plain
 
     def reset(self, rng: np.random.Generator, episodes: int) -> np.ndarray:
         """Each episode's state is a cell that holds the user's state, and whether the first observation is due."""
-        start, cells = self.rules.outcomes("start"), np.empty(episodes, dtype=object)
+        start = self.rules.outcomes("start")
+        cells = np.empty(episodes, dtype=object)
         for k in range(episodes):
             cells[k] = _Cell(_draw(start, rng), self._observes_first, self.rules)
         return cells
 
     def step(self, rng: np.random.Generator, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, ...]:
-        observations = np.tile(np.array(self.observations) - 1, (len(states), 1))
-        rewards, ended = np.zeros(len(states)), np.ones(len(states), dtype=bool)
+        observations = np.tile(np.array(self.observations) - 1, (len(states), 1))  # the end
+        rewards = np.zeros(len(states))
+        ended = np.ones(len(states), dtype=bool)
         following = states.copy()
         for k, (cell, chosen) in enumerate(zip(states, actions.tolist(), strict=True)):
-            state, joint = cell.state, None
+            state = cell.state
+            joint = None
             if not cell.is_first and not self.rules.terminal(state):
-                joint = self.joint_action(state, chosen)
+                joint = self._joint_action(state, chosen)
                 state = _draw(self.rules.outcomes("transition", cell.state, joint), rng)
-                rewards[k] = self._scale * self.rules.reward(cell.state, joint, state)
-            following[k], ended[k] = _Cell(state, False, self.rules), self.rules.terminal(state)
+                rewards[k] = self._reward_factor * self.rules.reward(cell.state, joint, state)
+            following[k] = _Cell(state, False, self.rules)
+            ended[k] = self.rules.terminal(state)
             if not ended[k]:
-                signals = zip(self._indices, self._signals(joint, state), strict=True)
-                observations[k] = [own.get((_draw(seen, rng), legal), len(own) - 2) for own, (seen, legal) in signals]
+                for agent, (outcomes, legal) in enumerate(self._signals(joint, state)):
+                    indices = self._indices[agent]
+                    observations[k, agent] = indices.get((_draw(outcomes, rng), legal), indices[OTHER, NO_CHOICE])
         return following, observations, rewards, ended
 
     def features(self, states: np.ndarray) -> np.ndarray:
         """The first numbers in each state. Other values are hashed to numbers."""
-        return np.array([[cell.is_first, *(_numbers(cell.state) + [0.0] * _FEATURES)[:_FEATURES]] for cell in states])
+        features = np.zeros((len(states), 1 + _FEATURES))
+        for row, cell in zip(features, states, strict=True):
+            numbers = [cell.is_first, *_numbers(cell.state)[:_FEATURES]]
+            row[: len(numbers)] = numbers
+        return features
 
-    def joint_action(self, state: Any, chosen: list[int]) -> tuple[Any, ...]:
+    def actions_taken(self, states: np.ndarray, actions: Sequence[int]) -> Sequence[Any]:
+        if self.rules.terminal(states[0].state):
+            return super().actions_taken(states, actions)
+        return self._joint_action(states[0].state, actions)
+
+    def _joint_action(self, state: Any, chosen: Sequence[int]) -> tuple[Any, ...]:
         """The user's actions for these indices. The first legal action stands in for an illegal one."""
-        legal = (own.legal_sets.keys_in_order[own.legal_set(state)] for own in self._alphabets)
-        choices = zip(self._alphabets, chosen, legal, strict=True)
-        return tuple(own.actions.keys_in_order[a if a in allowed else allowed[0]] for own, a, allowed in choices)
+        joint = []
+        for alphabet, action in zip(self._alphabets, chosen, strict=True):
+            legal = alphabet.legal_in(state)
+            joint.append(alphabet.actions.keys_in_order[action if action in legal else legal[0]])
+        return tuple(joint)
 
     def _signals(self, joint: tuple[Any, ...] | None, state: Any) -> Iterator[tuple[Outcomes, int]]:
         """Each agent's distribution of observations, and its legal set. `joint` is None at the start."""
-        question = ("first_observation", state) if joint is None else ("observe", joint, state)
-        for agent, own in enumerate(self._alphabets):
-            yield self.rules.outcomes(question[0], agent, *question[1:]), own.legal_set(state)
+        for agent, alphabet in enumerate(self._alphabets):
+            if joint is None:
+                outcomes = self.rules.outcomes("first_observation", agent, state)
+            else:
+                outcomes = self.rules.outcomes("observe", agent, joint, state)
+            yield outcomes, alphabet.legal_set(state)
 
     def _record(self, met: list[set[Any]], joint: tuple[Any, ...] | None, state: Any) -> None:
         if not self.rules.terminal(state):
@@ -141,21 +154,28 @@ class RulesSimulator(Problem, Simulator):
 
     def _try_out(self) -> tuple[list[set[Any]], list[set[Any]], float]:
         """Each agent's first and later signals in random play, and a length that no episode is likely to pass."""
-        rules, rng, start = self.rules, np.random.default_rng(0), self.rules.outcomes("start")
+        rules = self.rules
+        rng = np.random.default_rng(0)
+        start = rules.outcomes("start")
         first: list[set[Any]] = [set() for _ in self._alphabets]
         later: list[set[Any]] = [set() for _ in self._alphabets]
         # Few episodes may fit in the trial, so the first observations are taken from the start distribution itself.
         for state, _ in start[:_TRIAL_STEPS]:
             self._record(first, None, state)
-        steps, longest = 0, 1.0
+        steps = 0
+        longest = 1.0
         while steps < _TRIAL_STEPS:
-            state, joint, length = _draw(start, rng), None, 0
+            state = _draw(start, rng)
+            joint = None
+            length = 0
             while length < (rules.horizon or _LONGEST_TRIAL) and not rules.terminal(state):
                 self._record(first if joint is None else later, joint, state)
-                legal = (own.legal_sets.keys_in_order[own.legal_set(state)] for own in self._alphabets)
-                joint = self.joint_action(state, [allowed[int(rng.random() * len(allowed))] for allowed in legal])
-                before, state, length = state, _draw(rules.outcomes("transition", state, joint), rng), length + 1
-                rules.reward(before, joint, state)
+                legal_sets = [alphabet.legal_in(state) for alphabet in self._alphabets]
+                joint = self._joint_action(state, [legal[int(rng.random() * len(legal))] for legal in legal_sets])
+                following = _draw(rules.outcomes("transition", state, joint), rng)
+                rules.reward(state, joint, following)
+                state = following
+                length += 1
             steps += length + 1
             longest = max(longest, length if rules.terminal(state) else math.inf)
         return first, later, _LENGTH_MARGIN * longest
@@ -167,7 +187,9 @@ class _Cell:
     __slots__ = ("_rules", "is_first", "state")
 
     def __init__(self, state: Any, is_first: bool, rules: CheckedRules) -> None:
-        self.state, self.is_first, self._rules = state, is_first, rules
+        self.state = state
+        self.is_first = is_first
+        self._rules = rules
 
     def __str__(self) -> str:
         return START if self.is_first else str(self._rules.call("state_name", self.state))

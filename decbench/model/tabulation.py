@@ -5,97 +5,89 @@ the first observation; and copies of a state that the same joint action can reac
 O[a, x'] does not depend on the state before. An illegal action is an exact copy of the agent's first legal one.
 """
 
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from decbench.model.alphabet import NO_CHOICE, Alphabet, Numbering
+from decbench.model.alphabet import NO_CHOICE, Alphabet, Numbering, episode_of_rules
 from decbench.model.checked_rules import CheckedRules
 from decbench.model.decpomdp import DecPOMDP
 from decbench.model.distributions import means
 from decbench.model.enumeration import TERMINAL, Enumeration, enumerate_rules
-from decbench.model.episode import END, START, Episode, distinct_names
+from decbench.model.episode import END, START, distinct_names
 from decbench.util import limits
+from decbench.util.budget import Budget
 from decbench.util.grouping import distinct_pairs, distinct_rows
-from decbench.util.progress import ProgressCallback, unwatched
 
 _BYTES_PER_ENTRY = 40
 
 
-def tabulate(rules: CheckedRules, watch: ProgressCallback = unwatched) -> DecPOMDP:
+def tabulate(rules: CheckedRules, budget: Budget) -> DecPOMDP:
     """The model of the rules. A LimitError says that they are too large."""
-    found, max_horizon = enumerate_rules(rules, watch)
+    found, max_horizon = enumerate_rules(rules, budget)
     graph = _Graph(found)
-    watch(None, f"{len(found.states):,} states, building the tensors")
+    budget.check(None, f"{len(found.states):,} states, building the tensors")
     alphabets = found.alphabets
-    actions = [own.masks().shape[1] for own in alphabets]
-    first_sets = graph.first_sets
+    actions = tuple(alphabet.masks().shape[1] for alphabet in alphabets)
 
-    used, graph.emission = distinct_rows(graph.emissions)
-    tables = zip(alphabets, found.emissions, graph.emissions[used].T, first_sets, strict=True)
-    signals, own_emissions = zip(*(_emission_matrix(*table) for table in tables), strict=True)
-    limits.check_sizes(graph.states, actions, [len(own) for own in signals])
-    emissions = reduce(_row_products, own_emissions)
+    used, emission_of_transition = distinct_rows(graph.emissions)
+    signals = []
+    emissions_by_agent = []
+    for agent, alphabet in enumerate(alphabets):
+        wanted = graph.emissions[used, agent]
+        received, matrix = _emission_matrix(alphabet, found.emissions[agent], wanted, graph.first_sets[agent])
+        signals.append(received)
+        emissions_by_agent.append(matrix)
+    observations = tuple(map(len, signals))
+    limits.check_sizes(graph.states, actions, observations)
+    joint_emissions = reduce(_row_products, emissions_by_agent)
 
     choice = graph.choices_by_action(alphabets)
-    origin, target, emission = graph.split_by_emission(choice)
+    origin, target, emission = graph.split_by_emission(choice, emission_of_transition)
     choice = choice[:, origin]
     moves = sparse.csr_array((graph.probability, target, graph.first_transition), (len(graph.reward), len(origin)))
     moves.sum_duplicates()
     start = np.zeros(len(origin))
     start[np.searchsorted(origin, np.arange(graph.states))] = graph.start
+    state_names = [str(rules.call("state_name", state)) for state in found.states] + graph.added_names
 
-    legal = tuple(
-        own.masks()[[*(legal_set for _, legal_set in received), first]]
-        for own, received, first in zip(alphabets, signals, first_sets, strict=True)
-    )
-    names = [str(rules.call("state_name", state)) for state in found.states] + graph.added_names
-    arguments: dict[str, Any] = {
-        "T": _rows(moves, choice.ravel(), "T"),
-        "O": _rows(emissions, emission.ravel(), "O"),
-        "R": graph.reward[choice.T],
-        "state_names": distinct_names([names[x] for x in origin.tolist()]),
-        "action_names": [own.action_names() for own in alphabets],
-        "observation_names": [own.signal_names(received) for own, received in zip(alphabets, signals, strict=True)],
-    }
-    episode = Episode(
-        horizon=rules.horizon,
-        first_observation=graph.observes_first,
-        terminal_state=None if graph.end is None else int(np.searchsorted(origin, graph.end)),
-        legal_actions=None if all(own.all() for own in legal) else legal,
-        max_horizon=max_horizon,
-        action_values=tuple(tuple(own.actions) or (None,) for own in alphabets),
-        observation_values=tuple(tuple(value for value, _ in own) for own in signals),
-        fixed_first_observations=() if graph.observes_first else rules.fixed_first_observations(),
-        rule_states=len(found.states),
-    )
+    episode = episode_of_rules(rules, alphabets, signals, graph.first_sets, graph.observes_first)
+    terminal_state = None if graph.end is None else int(np.searchsorted(origin, graph.end))
     return DecPOMDP(
-        **arguments,
+        T=_rows(moves, choice.ravel(), "T"),
+        O=_rows(joint_emissions, emission.ravel(), "O"),
+        R=graph.reward[choice.T],
         start=start,
-        actions=tuple(actions),
-        observations=tuple(map(len, signals)),
+        actions=actions,
+        observations=observations,
         discount=rules.discount,
         name=rules.name,
         agent_names=rules.agent_names,
-        episode=episode,
+        state_names=tuple(distinct_names([state_names[x] for x in origin.tolist()])),
+        action_names=tuple(alphabet.action_names() for alphabet in alphabets),
+        observation_names=tuple(map(Alphabet.signal_names, alphabets, signals)),
+        episode=replace(episode, terminal_state=terminal_state, max_horizon=max_horizon, rule_states=len(found.states)),
     )
 
 
 class _Graph:
     """An enumeration as arrays, with the added states and an emission for each transition."""
 
-    emission: np.ndarray  # for each row of `emissions`, its index among the distinct rows
-
     def __init__(self, found: Enumeration) -> None:
-        self._found, self.states = found, len(found.states)
-        self.first_choice, self.first_transition = np.array(found.first_choice), np.array(found.first_transition)
-        self.target, self.probability = np.array(found.target), np.array(found.probability)
+        self._found = found
+        self.states = len(found.states)
+        self.first_choice = np.array(found.first_choice)
+        self.first_transition = np.array(found.first_transition)
+        self.target = np.array(found.target)
+        self.probability = np.array(found.probability)
         self.profile = np.array(found.profile)
         self.reward = means(np.array(found.reward), self.probability, self.first_transition[:-1])
         self.added_names: list[str] = []
-        starts, probabilities = (np.array(column) for column in zip(*found.start, strict=True))
+        starts = np.array([state for state, _ in found.start])
+        probabilities = np.array([probability for _, probability in found.start])
         first = found.emissions_of(None, starts)
         self.observes_first = self._is_informative(first[starts != TERMINAL])
         ends = (self.target == TERMINAL).any() or (starts == TERMINAL).any()
@@ -116,8 +108,11 @@ class _Graph:
             self._add_state(END, terminal, np.ones(1), found.emissions_of(None, terminal))
         if self.observes_first:
             self._add_state(START, starts, probabilities, first)
-            starts, probabilities = np.array([self.states - 1]), np.ones(1)
-        self.target[self.target == TERMINAL] = starts[starts == TERMINAL] = self.end or 0
+            starts = np.array([self.states - 1])
+            probabilities = np.ones(1)
+        if ends:
+            self.target[self.target == TERMINAL] = self.end
+            starts[starts == TERMINAL] = self.end
         self.start = np.bincount(starts, probabilities, self.states)
         self.first_sets = (NO_CHOICE,) * found.rules.agents
         if not self.observes_first and starts.min() < len(found.states):
@@ -130,29 +125,34 @@ class _Graph:
         for own, legal_set in zip(alphabets, profiles.T, strict=True):
             legal = own.masks()
             legal[NO_CHOICE, 1:] = False
-            position = ((legal.cumsum(axis=1) - 1) * legal).astype(np.int32)[legal_set]
+            position = np.where(legal, legal.cumsum(axis=1) - 1, 0).astype(np.int32)[legal_set]
             count = legal.sum(axis=1, dtype=np.int32)[legal_set]
             offsets = ((offsets * count[:, None])[:, :, None] + position[:, None, :]).reshape(len(profiles), -1)
         return np.ascontiguousarray(offsets.T)[:, self.profile] + self.first_choice[:-1].astype(np.int32)
 
-    def split_by_emission(self, choice: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each final state's original, each transition's final target, and emission[a, final state]."""
+    def split_by_emission(self, choice: np.ndarray, emission: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Copy each state that one joint action can reach with different emissions.
+
+        `emission` has an index per row of `emissions`. The results are each final state's original, each transition's
+        final target, and the emission of each joint action and final state.
+        """
         if self._is_complete:
-            return np.arange(self.states), self.target, self.emission.reshape(choice.shape)
+            return np.arange(self.states), self.target, emission.reshape(choice.shape)
         usual = np.zeros(self.states, dtype=np.int32)
-        usual[self.target] = self.emission
-        table, ambiguous = np.tile(usual, (len(choice), 1)), np.zeros(self.states, dtype=bool)
-        if (usual[self.target] != self.emission).any():
-            shape = (len(self.reward), self.states)
-            emitted = sparse.csr_array((self.emission, self.target, self.first_transition), shape)
-            for row, choices in zip(table, choice, strict=True):
+        usual[self.target] = emission
+        by_action = np.tile(usual, (len(choice), 1))
+        is_ambiguous = np.zeros(self.states, dtype=bool)
+        if (usual[self.target] != emission).any():
+            emitted = sparse.csr_array((emission, self.target, self.first_transition), (len(self.reward), self.states))
+            for row, choices in zip(by_action, choice, strict=True):
                 moves = emitted[choices]
                 row[moves.indices] = moves.data
-                ambiguous[moves.indices[row[moves.indices] != moves.data]] = True
-        whole = np.flatnonzero(~ambiguous)
-        kinds = np.append(self.emission * ambiguous[self.target], np.zeros_like(whole))
-        origin, kind, index = distinct_pairs(np.append(self.target, whole), kinds)
-        return origin, index[: len(self.target)], np.where(ambiguous[origin], kind.astype(np.int32), table[:, origin])
+                is_ambiguous[moves.indices[row[moves.indices] != moves.data]] = True
+        whole = np.flatnonzero(~is_ambiguous)
+        copies = np.append(np.where(is_ambiguous[self.target], emission, 0), np.zeros_like(whole))
+        origin, copy, index = distinct_pairs(np.append(self.target, whole), copies)
+        final_emission = np.where(is_ambiguous[origin], copy.astype(np.int32), by_action[:, origin])
+        return origin, index[: len(self.target)], final_emission
 
     def _is_informative(self, first: np.ndarray) -> bool:
         """Whether some agent has more than one first signal."""
@@ -167,8 +167,10 @@ class _Graph:
         self.states += 1
         self.added_names.append(name)
         self.profile = np.append(self.profile, self._found.profiles[(NO_CHOICE,) * self._found.rules.agents])
-        self.target, self.probability = np.append(self.target, targets), np.append(self.probability, probabilities)
-        self.emissions, self.reward = np.vstack([self.emissions, emissions]), np.append(self.reward, 0.0)
+        self.target = np.append(self.target, targets)
+        self.probability = np.append(self.probability, probabilities)
+        self.emissions = np.vstack([self.emissions, emissions])
+        self.reward = np.append(self.reward, 0.0)
         self.first_choice = np.append(self.first_choice, len(self.reward))
         self.first_transition = np.append(self.first_transition, len(self.target))
 
@@ -191,8 +193,9 @@ def _row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr
     repeated = _rows(right, np.repeat(np.arange(left.shape[0]), np.diff(left.indptr)), "O")
     lengths = np.diff(repeated.indptr)
     columns = np.repeat(left.indices, lengths) * right.shape[1] + repeated.indices
-    parts = np.repeat(left.data, lengths) * repeated.data, columns, repeated.indptr[left.indptr]
-    return sparse.csr_array(parts, (left.shape[0], left.shape[1] * right.shape[1]))
+    products = np.repeat(left.data, lengths) * repeated.data
+    shape = (left.shape[0], left.shape[1] * right.shape[1])
+    return sparse.csr_array((products, columns, repeated.indptr[left.indptr]), shape)
 
 
 def _rows(matrix: sparse.csr_array, rows: np.ndarray, tensor: str) -> sparse.csr_array:

@@ -81,8 +81,10 @@ class Tensor:
         array = sparse.csr_array(array)
         # One index type for all ordinary models, so that the kernels compile once.
         index = np.int32 if max(entries, *array.shape) < 2**31 else np.int64
-        parts = zip((array.data, array.indices, array.indptr), (float, index, index), strict=True)
-        matrix = sparse.csr_array(tuple(part.astype(kind, copy=copy) for part, kind in parts), shape=array.shape)
+        data = array.data.astype(float, copy=copy)
+        indices = array.indices.astype(index, copy=copy)
+        pointers = array.indptr.astype(index, copy=copy)
+        matrix = sparse.csr_array((data, indices, pointers), shape=array.shape)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix
@@ -98,7 +100,8 @@ class Tensor:
 
     def rewards(self, axes: str, T: sparse.csr_array, O: sparse.csr_array) -> np.ndarray:
         """R[x, a], as the expectation over next states and observations where the rewards depend on them."""
-        X, Y = T.shape[1], O.shape[1]
+        X = T.shape[1]
+        Y = O.shape[1]
         if axes == "xa":
             return arrays.dense(self.label, self._array).reshape(X, -1)
         table = self._array.reshape((T.shape[0], -1))
@@ -134,7 +137,8 @@ def _sparse_parts(given: Any) -> tuple[Shape, list[Any]]:
     while all(isinstance(part, list | tuple) and len(part) == len(parts[0]) > 0 for part in parts):
         if np.isscalar(parts[0][0]):
             break
-        shape, parts = (*shape, len(parts[0])), [item for part in parts for item in part]
+        shape = (*shape, len(parts[0]))
+        parts = [item for part in parts for item in part]
         if any(map(sparse.issparse, parts)):
             return shape, parts
     return (), []

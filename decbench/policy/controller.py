@@ -10,6 +10,7 @@ from scipy import sparse
 from decbench.model.distributions import row_sums
 from decbench.util import limits
 from decbench.util.errors import InputError
+from decbench.util.grouping import distinct_pairs, distinct_rows
 
 _ROUNDED_ROW = 1e-2 * (1 + 1e-9)
 _EXACT_ROW = 1e-12
@@ -187,6 +188,41 @@ class Controller:
         return f"Controller(nodes={self.nodes}, actions={self.actions}, observations={self.observations})"
 
 
+def legal_controller(controller: Controller, legal: np.ndarray) -> Controller:
+    """Return a controller of the same value in which no action is illegal. `legal` is as in `Episode.legal_actions`.
+
+    An illegal action is replaced by the first legal one, of which it is a copy in the tensors. The legal set depends on
+    the last observation, so a node is split if it has to act differently under two sets.
+    """
+    edges = controller.edges
+    Y = controller.observations
+    kept, set_after = distinct_rows(legal)
+
+    # A node is entered along an edge, or at the start, which has row Y of `legal`.
+    starts = np.flatnonzero(controller.initial)
+    entered = np.append(edges.indices, starts)
+    on_edges = np.repeat(np.arange(edges.shape[0]) % Y, np.diff(edges.indptr))
+    observation = np.append(on_edges, np.full(len(starts), Y))
+    node, legal_set, pair = distinct_pairs(entered, set_after[observation])
+
+    allowed = legal[kept][legal_set]
+    illegal = np.where(allowed, 0, controller.action[node]).sum(axis=1)
+    if not illegal.any():
+        return controller
+    action = np.where(allowed, controller.action[node], 0)
+    action[np.arange(len(node)), allowed.argmax(axis=1)] += illegal
+    is_certain = np.count_nonzero(action, axis=1) == 1
+    action[is_certain] = action[is_certain] > 0  # exactly 1, whatever the rounding
+
+    distinct, index = distinct_rows(np.column_stack([node, action.view(np.int64)]))
+    target = index[pair]
+    rows = (node[distinct, None] * Y + np.arange(Y)).ravel()
+    limits.MEMORY.check(40 * int(np.diff(edges.indptr)[rows].sum()), "The policy, with only legal actions, needs")
+    moves = sparse.csr_array((edges.data, target[: edges.nnz], edges.indptr), shape=(edges.shape[0], len(distinct)))
+    initial = np.bincount(target[edges.nnz :], controller.initial[starts], len(distinct))
+    return Controller(initial, action[distinct], moves[rows])
+
+
 def distributions(values: Any, part: str, dimensions: int) -> np.ndarray:
     """A read-only copy whose last axis sums to 1, or an error that names the faulty row of `part`."""
     try:
@@ -230,7 +266,8 @@ def _divisors(part: str, sums: np.ndarray, negative: Any) -> np.ndarray:
 
 def _read_only(edges: sparse.csr_array) -> sparse.csr_array:
     index = np.int32 if max(edges.nnz, *edges.shape) < 2**31 else np.int64
-    edges.indices, edges.indptr = edges.indices.astype(index, copy=False), edges.indptr.astype(index, copy=False)
+    edges.indices = edges.indices.astype(index, copy=False)
+    edges.indptr = edges.indptr.astype(index, copy=False)
     for array in (edges.data, edges.indices, edges.indptr):
         array.flags.writeable = False
     return edges

@@ -1,12 +1,18 @@
-"""What a policy file or a drawing needs to know of the problem."""
+"""What a policy knows of its problem's names, and the one rule by which it is matched to a problem."""
 
+import logging
 from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from decbench.model.arrays import Names, numerals
 from decbench.model.problem import Problem
 from decbench.policy.controller import Controller
 from decbench.policy.reachability import Possible, possible_edges
+from decbench.util.errors import InputError
+
+log = logging.getLogger("decbench")
 
 
 class PolicyNames(NamedTuple):
@@ -19,15 +25,15 @@ class PolicyNames(NamedTuple):
     possible: list[Possible] | None = None
 
     @classmethod
+    def in_problem(cls, problem: Problem) -> "PolicyNames":
+        """Return a problem's names, without the edges that can be used."""
+        first_observation = problem.episode.first_observation
+        return cls(problem.agent_names, problem.action_names, problem.observation_names, first_observation)
+
+    @classmethod
     def of(cls, problem: Problem, controllers: Sequence[Controller], horizon: int | None) -> "PolicyNames":
         """Return what a problem says about controllers that fit it."""
-        return cls(
-            problem.agent_names,
-            problem.action_names,
-            problem.observation_names,
-            problem.episode.first_observation,
-            possible_edges(problem, controllers, horizon),
-        )
+        return cls.in_problem(problem)._replace(possible=possible_edges(problem, controllers, horizon))
 
     @classmethod
     def numbered(cls, controllers: Sequence[Controller]) -> "PolicyNames":
@@ -37,3 +43,70 @@ class PolicyNames(NamedTuple):
             tuple(numerals(controller.actions) for controller in controllers),
             tuple(numerals(controller.observations) for controller in controllers),
         )
+
+
+def check_sizes(controllers: Sequence[Controller], problem: Problem) -> None:
+    """Refuse controllers whose numbers of agents, actions or observations are not the problem's."""
+    actions = tuple(controller.actions for controller in controllers)
+    observations = tuple(controller.observations for controller in controllers)
+    if (actions, observations) != (tuple(problem.actions), tuple(problem.observations)):
+        raise InputError(
+            f"The policy is for another problem: it has {len(controllers)} agent(s) with actions "
+            f"{list(actions)} and observations {list(observations)}, but {problem.name} has "
+            f"{problem.agents} with actions {list(problem.actions)} and observations {list(problem.observations)}."
+        )
+
+
+def matched(
+    controllers: Sequence[Controller], names: PolicyNames | None, problem: Problem, subject: str = "The policy"
+) -> Sequence[Controller]:
+    """Return the controllers in the problem's order of agents, actions and observations.
+
+    A list of the same names in another order is matched by name. Any other list is matched by position, with a note
+    about `subject` if the names differ.
+    """
+    if names is None or names[:3] == PolicyNames.in_problem(problem)[:3]:
+        check_sizes(controllers, problem)
+        return controllers
+    agents = _order(names.agents, problem.agent_names)
+    check_sizes([controllers[i] for i in agents], problem)
+
+    reordered = []
+    has_other_names = False
+    for i, wanted_actions, wanted_observations in zip(
+        agents, problem.action_names, problem.observation_names, strict=True
+    ):
+        actions = _order(names.actions[i], wanted_actions)
+        observations = _order(names.observations[i], wanted_observations)
+        reordered.append(_permuted(controllers[i], actions, observations))
+        if _disagree(names.actions[i], wanted_actions) or _disagree(names.observations[i], wanted_observations):
+            has_other_names = True
+    if has_other_names:
+        log.warning(
+            f"{subject} names its actions or observations differently from {problem.name}, so it may be for another "
+            "problem. They are matched by position."
+        )
+    return reordered
+
+
+def _order(stored: Names, wanted: Names) -> list[int]:
+    """For each wanted name, the index of the stored one that stands for it."""
+    for spell in (str, str.lower):
+        position = {spell(name): index for index, name in enumerate(stored)}
+        if len(position) == len(stored) == len(wanted) and set(position) == set(map(spell, wanted)):
+            return [position[spell(name)] for name in wanted]
+    return list(range(len(stored)))
+
+
+def _disagree(stored: Names, wanted: Names) -> bool:
+    """Whether two lists are other names. The default numerals agree with anything, and any numerals with words."""
+    if set(map(str.lower, stored)) == set(map(str.lower, wanted)) or numerals(len(wanted)) in (stored, wanted):
+        return False
+    return all(map(str.isdigit, stored)) == all(map(str.isdigit, wanted))
+
+
+def _permuted(controller: Controller, actions: list[int], observations: list[int]) -> Controller:
+    if actions == sorted(actions) and observations == sorted(observations):
+        return controller
+    rows = np.arange(controller.nodes)[:, None] * controller.observations + observations
+    return Controller(controller.initial, controller.action[:, actions], controller.edges[rows.ravel()])

@@ -6,21 +6,19 @@ from typing import Any
 
 import numpy as np
 
-import decbench
-from decbench.model.decpomdp import DecPOMDP
-from decbench.model.episode import checked_horizon, episode_of
-from decbench.model.simulator import Simulator
-from decbench.policy.controller import Controller
-from decbench.policy.histories import Act, all_histories, check_histories, merged
-from decbench.policy.legal import legal_controllers
-from decbench.policy.queries import action_after, possible_histories
+from decbench.domains.loading import Statement, load
+from decbench.model.episode import checked_horizon
+from decbench.model.problem import Problem
+from decbench.policy.controller import Controller, legal_controller
+from decbench.policy.drawing import Drawing, draw_policy
+from decbench.policy.histories import Act, action_after, controllers_by_index, controllers_by_value
+from decbench.policy.names import PolicyNames, check_sizes, matched
 from decbench.policy.stepping import Team
 from decbench.util import limits
 from decbench.util.errors import InputError, suggest
+from decbench.util.parameters import checked_count
 
-__all__ = ["Controller", "Policy", "nodes_per_agent"]
-
-_MOST_LISTED = 6
+_MAX_LISTED = 6
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +34,9 @@ class Policy:
     problem : DecPOMDP or Simulator, optional
         The problem whose names `action_after` and `draw` use by default. The policy of a `Result` has it. It is neither
         compared nor pickled.
+    names : optional
+        The names of the agents, actions and observations, by which `for_problem` matches the policy to a problem. They
+        are those of `problem` or of the policy's file. They are pickled, but not compared.
 
     Raises
     ------
@@ -52,15 +53,20 @@ class Policy:
     """
 
     agents: Sequence[Controller]
-    problem: Any = field(default=None, compare=False, kw_only=True)
+    problem: Problem | None = field(default=None, compare=False, kw_only=True)
+    names: PolicyNames | None = field(default=None, compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "agents", tuple(self.agents))
         if not self.agents or not all(isinstance(agent, Controller) for agent in self.agents):
             raise InputError("A policy needs one Controller per agent.")
+        if self.problem is not None:
+            problem = load(self.problem)
+            object.__setattr__(self, "problem", problem)
+            object.__setattr__(self, "names", PolicyNames.in_problem(problem))
 
     @classmethod
-    def random(cls, model: DecPOMDP | Simulator, nodes: int | Sequence[int] = 2, seed: int = 0) -> "Policy":
+    def random(cls, model: Statement, nodes: int | Sequence[int] = 2, seed: int = 0) -> "Policy":
         """Draw stochastic controllers: every entry is uniform on (0, 1], and then the rows are normalised.
 
         This is the policy from which a run with the same seed starts.
@@ -89,9 +95,10 @@ class Policy:
         >>> decbench.Policy.random(decbench.load("tiger"), nodes=(2, 3))
         Policy(nodes=(2, 3), actions=(3, 3), observations=(2, 2))
         """
-        model = _loaded(model)
-        counts = nodes_per_agent(model, nodes)
-        entries = sum(z * (1 + a + y * z) for z, a, y in zip(counts, model.actions, model.observations, strict=True))
+        problem = load(model)
+        counts = nodes_per_agent(problem, nodes)
+        sizes = list(zip(counts, problem.actions, problem.observations, strict=True))
+        entries = sum(z * (1 + a + y * z) for z, a, y in sizes)
         limits.MEMORY.check(3 * 8 * entries, f"Controllers with {max(counts):,} nodes need")
         generator = np.random.default_rng(seed)
 
@@ -99,11 +106,10 @@ class Policy:
             weights = 1 - generator.random(shape)
             return weights / weights.sum(axis=-1, keepdims=True)
 
-        sizes = zip(counts, model.actions, model.observations, strict=True)
         return cls([Controller(rows(z), rows(z, a), rows(z, y, z)) for z, a, y in sizes])
 
     @classmethod
-    def from_function(cls, problem: Any, act: Act, *, horizon: int, values: bool = False) -> "Policy":
+    def from_function(cls, problem: Statement, act: Act, *, horizon: int, values: bool = False) -> "Policy":
         """Tabulate a function of each agent's observation history.
 
         Parameters
@@ -145,25 +151,20 @@ class Policy:
         """
         if not callable(act):
             raise InputError(f"act must be a function of (agent, observations), but is {act!r:.80}.")
-        steps, model = checked_horizon(0 if horizon is None else horizon) or 0, decbench.load(problem)
-        first, agents = episode_of(model).first_observation, range(model.agents)
+        steps = checked_horizon(horizon)
+        if steps is None:
+            raise InputError("horizon must be a whole number of at least 1, but is None.")
+        loaded = load(problem)
+        tabulate = controllers_by_value if values else controllers_by_index
+        return cls(tabulate(loaded, act, steps)).for_problem(loaded)
 
-        def choose(agent: int, history: tuple[int, ...]) -> Any:
-            return 0 if first and not history else act(agent, history)
+    def for_problem(self, problem: Statement) -> "Policy":
+        """Return the policy as it acts on a problem: in the problem's order, and with only legal actions.
 
-        if values:
-            trees = (possible_histories(model, act, i, steps + first) for i in agents)
-        else:
-            check_histories(model.actions, model.observations, steps + first)
-            names, counts = model.action_names, model.observations
-            trees = (all_histories(choose, i, names[i], counts[i], steps + first) for i in agents)
-        return cls([merged(tree) for tree in trees]).for_problem(model)
-
-    def for_problem(self, problem: Any) -> "Policy":
-        """Return the policy of the same value that takes only legal actions, and has this `problem`.
-
-        An illegal action becomes the agent's first legal one. A node is split if it must then act differently after
-        different observations. Every policy that decbench returns or stores has been through this.
+        If the policy knows its names, the same names in another order are matched by name. Otherwise agents, actions
+        and observations are matched by position, with a note if the names differ. An illegal action becomes the
+        agent's first legal one, and a node is split if it must then act differently after different observations.
+        Every policy that decbench takes, returns or stores goes through this.
 
         Parameters
         ----------
@@ -185,11 +186,9 @@ class Policy:
         >>> decbench.Policy.random("switch").for_problem("switch").action_after(0, ["outside"])
         'nothing'
         """
-        model = _loaded(problem)
-        self.check_fits(model)
-        return Policy(legal_controllers(self.agents, episode_of(model).legal_actions), problem=model)
+        return fitted_to(self, load(problem))
 
-    def action_after(self, agent: int | str, history: Sequence[Any] = (), problem: Any = None) -> Any:
+    def action_after(self, agent: int | str, history: Sequence[Any] = (), problem: Statement | None = None) -> Any:
         """Return what an agent does after a history of its own observations.
 
         Parameters
@@ -221,14 +220,16 @@ class Policy:
         >>> policy.action_after(0, ["hear-left", "hear-left"])
         'open-right'
         """
-        if problem is None and self.problem is None:
+        if problem is None:
+            problem = self.problem
+        if problem is None:
             raise InputError("This policy does not know its problem, so action_after needs it as `problem`.")
-        policy = self.for_problem(self.problem if problem is None else problem)
-        names = policy.problem.agent_names
+        loaded = load(problem)
+        names = loaded.agent_names
         index = names.index(agent) if agent in names else agent
         if not isinstance(index, int | np.integer) or not 0 <= index < len(names):
-            raise InputError(f"There is no agent {agent!r:.80} in {policy.problem.name}.{suggest(str(agent), names)}")
-        return action_after(policy.problem, policy.agents[int(index)], int(index), history)
+            raise InputError(f"There is no agent {agent!r:.80} in {loaded.name}.{suggest(str(agent), names)}")
+        return action_after(loaded, self.for_problem(loaded).agents[int(index)], int(index), history)
 
     def start(self, seed: int | np.random.Generator | None = None) -> Team:
         """Begin an episode, for a loop of your own that calls ``act()`` and ``observe(observations)`` in turn.
@@ -256,9 +257,10 @@ class Policy:
         >>> team.act()
         (1, 1)
         """
-        return Team(self.agents, seed, observes_first=episode_of(self.problem).first_observation)
+        observes_first = self.problem is not None and self.problem.episode.first_observation
+        return Team(self.agents, seed, observes_first)
 
-    def draw(self, problem: Any = None, *, horizon: int | None = None) -> Any:
+    def draw(self, problem: Statement | None = None, *, horizon: int | None = None) -> Drawing:
         """Draw the policy, as `decbench.draw` does.
 
         Parameters
@@ -279,7 +281,7 @@ class Policy:
         >>> "open-left" in str(decbench.Policy.random("tiger").draw("tiger"))
         True
         """
-        return decbench.draw(self, problem, horizon=horizon)
+        return drawing_of(self, problem, horizon)
 
     @property
     def nodes(self) -> tuple[int, ...]:
@@ -296,7 +298,7 @@ class Policy:
         """The number of observations of each agent."""
         return tuple(agent.observations for agent in self.agents)
 
-    def check_fits(self, model: DecPOMDP | Simulator) -> None:
+    def check_fits(self, model: Problem) -> None:
         """Refuse a policy that was made for a problem of other sizes.
 
         Parameters
@@ -314,25 +316,38 @@ class Policy:
         >>> import decbench
         >>> decbench.Policy.random("tiger").check_fits(decbench.load("recycling"))  # of the same sizes
         """
-        if (self.actions, self.observations) != (model.actions, model.observations):
-            raise InputError(
-                f"The policy is for another problem: it has {len(self.agents)} agent(s) with actions "
-                f"{list(self.actions)} and observations {list(self.observations)}, but {model.name} has "
-                f"{model.agents} with actions {list(model.actions)} and observations {list(model.observations)}."
-            )
+        check_sizes(self.agents, model)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"agents": self.agents}  # The problem may be large.
+        return {"agents": self.agents, "names": self.names}  # The problem may be large.
 
     def __repr__(self) -> str:
         sizes = {"nodes": self.nodes, "actions": self.actions, "observations": self.observations}
-        if len(self.agents) <= _MOST_LISTED:
+        if len(self.agents) <= _MAX_LISTED:
             return f"Policy({', '.join(f'{name}={counts}' for name, counts in sizes.items())})"
-        spans = (f"{name}={min(n)}" + f"..{max(n)}" * (min(n) < max(n)) for name, n in sizes.items())
-        return f"Policy(agents={len(self.agents)}, {', '.join(spans)})"
+        spans = ", ".join(f"{name}={_span(counts)}" for name, counts in sizes.items())
+        return f"Policy(agents={len(self.agents)}, {spans})"
 
 
-def nodes_per_agent(model: DecPOMDP | Simulator, nodes: int | Sequence[int]) -> tuple[int, ...]:
+def fitted_to(policy: Policy, problem: Problem, subject: str = "The policy") -> Policy:
+    """Return the policy as it acts on the problem. See `Policy.for_problem`. A note calls the policy `subject`."""
+    controllers = matched(policy.agents, policy.names, problem, subject)
+    if problem.episode.legal_actions:
+        controllers = list(map(legal_controller, controllers, problem.episode.legal_actions))
+    return Policy(controllers, problem=problem)
+
+
+def drawing_of(policy: Policy, problem: Statement | None, horizon: Any, complete: bool = False) -> Drawing:
+    """Draw a policy in the words of `problem`, or else of its own problem or file. See `decbench.draw`."""
+    steps = None if horizon is None else checked_count("horizon", horizon)
+    limits.HORIZON.check(steps or 0, "The horizon is")
+    loaded = policy.problem if problem is None else load(problem)
+    if loaded is not None:
+        policy = policy.for_problem(loaded)
+    return draw_policy(policy.agents, loaded, names=policy.names, horizon=steps, complete=complete)
+
+
+def nodes_per_agent(model: Problem, nodes: int | Sequence[int]) -> tuple[int, ...]:
     """One count per agent, from one count for all or one each."""
     counts = tuple(int(count) for count in np.atleast_1d(np.array(nodes, dtype=object)))
     if len(counts) not in (1, model.agents):
@@ -342,5 +357,5 @@ def nodes_per_agent(model: DecPOMDP | Simulator, nodes: int | Sequence[int]) -> 
     return counts * (model.agents // len(counts))
 
 
-def _loaded(problem: Any) -> Any:
-    return problem if isinstance(problem, DecPOMDP | Simulator) else decbench.load(problem)
+def _span(counts: tuple[int, ...]) -> str:
+    return f"{min(counts)}..{max(counts)}" if min(counts) < max(counts) else str(counts[0])

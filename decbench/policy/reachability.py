@@ -7,49 +7,60 @@ import numpy as np
 from scipy import sparse
 
 from decbench.model.decpomdp import DecPOMDP
-from decbench.model.episode import END, episode_of, name_of
+from decbench.model.episode import END, name_of
+from decbench.model.problem import Problem
 from decbench.policy.controller import Controller
+from decbench.util.grouping import entries_of_rows
 
 # For each step, the rows z * Y + y of a controller's edges that can be used. The last entry is for all later steps.
 Possible = list[np.ndarray]
 
-_MOST_STEPS = 24
+_MAX_STEPS = 24
 # The work of a search is counted in successors. A step also costs the Python around it.
-_MOST_WORK, _STEP_WORK = 3_000_000, 3000
+_MAX_WORK = 3_000_000
+_STEP_WORK = 3000
 
 
 class _TooLargeError(Exception):
     pass
 
 
-def possible_edges(model: object, agents: Sequence[Controller], horizon: int | None) -> list[Possible] | None:
+def possible_edges(problem: Problem, agents: Sequence[Controller], horizon: int | None) -> list[Possible] | None:
     """For each agent, the edges that can be used. The observation that an episode has ended does not count.
 
     The first steps are listed one by one if there is a horizon or episodes end. If the joint policy reaches too much,
     each agent is searched alone, with the others free to do anything, which can only add edges. None says that nothing
     is ruled out.
     """
-    episode = episode_of(model)
-    if not isinstance(model, DecPOMDP):  # Of rules that serve as a simulator, only the end can be ruled out.
-        real = [[name_of(value) != END for value in own] for own in episode.observation_values]
-        return [[np.flatnonzero(own * agent.nodes)] for own, agent in zip(real, agents, strict=False)] or None
-    if not episode.identity and model.O.nnz == math.prod(model.O.shape):
+    episode = problem.episode
+    if not problem.has_tensors:  # Of rules that serve as a simulator, only the end can be ruled out.
+        return list(map(_all_but_the_end, agents, episode.observation_values)) or None
+    model = problem.tensors()
+    if not episode.identity and model.can_observe_anything:
         return None
-    steps = min(horizon or (_MOST_STEPS if episode.terminal_state is not None else 0), _MOST_STEPS)
+    is_endless = horizon is None and episode.terminal_state is None
+    steps = 0 if is_endless else min(horizon or _MAX_STEPS, _MAX_STEPS)
     for teams in ([dict(enumerate(agents))], [{i: agent} for i, agent in enumerate(agents)]):
         try:
-            searches = [_Search(model, team, _MOST_WORK / len(teams)) for team in teams]
-            return [own for search in searches for own in search.run(steps + episode.first_observation)]
+            searches = [_Search(model, team, _MAX_WORK / len(teams)) for team in teams]
+            return [own for search in searches for own in search.run(steps + episode.first_steps)]
         except _TooLargeError:
             continue
     return None
+
+
+def _all_but_the_end(controller: Controller, observations: Sequence[object]) -> Possible:
+    is_real = [name_of(value) != END for value in observations]
+    return [np.flatnonzero(np.tile(is_real, controller.nodes))]
 
 
 class _Search:
     """A breadth-first search over states with the nodes of some agents. A row of a frontier is (state, nodes)."""
 
     def __init__(self, model: DecPOMDP, agents: dict[int, Controller], work: float) -> None:
-        self._model, self._agents, self._work = model, agents, work
+        self._model = model
+        self._agents = agents
+        self._work = work
         self._shape = (model.states, *(agent.nodes for agent in agents.values()))
         if math.prod(self._shape) >= 2**62 or len(self._shape) > 32:
             raise _TooLargeError
@@ -66,7 +77,8 @@ class _Search:
         while len(layers) < steps and len(frontier):
             frontier, used = self._step(frontier)
             layers.append(used)
-        seen, later = set(frontier.tolist()), [[np.zeros(0, int)] * len(self._agents)]
+        seen = set(frontier.tolist())
+        later = [[np.zeros(0, int)] * len(self._agents)]
         while len(frontier):
             following, used = self._step(frontier)
             frontier = np.array([key for key in following.tolist() if key not in seen], dtype=np.int64)
@@ -76,35 +88,45 @@ class _Search:
         return [list(own) for own in zip(*layers, strict=True)]
 
     def _step(self, frontier: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        model, X = self._model, self._model.states
+        """The next frontier, and for each agent the rows of its edges that lead there."""
+        model = self._model
+        X = model.states
         self._spend(_STEP_WORK)
         state, *own_nodes = np.unravel_index(frontier, self._shape)
         nodes = dict(zip(self._agents, own_nodes, strict=True))
-        source, joint = np.arange(len(frontier)), np.zeros(len(frontier), dtype=np.int64)
+
+        # Each branch remembers its `source` in the frontier. The agents choose one after another.
+        source = np.arange(len(frontier))
+        joint_action = np.zeros(len(frontier), dtype=np.int64)
         for i, choices in enumerate(self._actions):
-            kept, action = self._branch(choices, nodes[i][source] if i in nodes else np.zeros_like(source))
-            source, joint = source[kept], joint[kept] * model.actions[i] + action
-        kept, following = self._branch(model.T, joint * X + state[source])
-        going_on = following != (-1 if model.episode.terminal_state is None else model.episode.terminal_state)
-        kept, following = kept[going_on], following[going_on]
-        emitted, observation = self._branch(model.O, joint[kept] * X + following)
-        source, key = source[kept][emitted], following[emitted]
-        used, outcome = [], np.arange(len(source))
+            parent, action = self._branch(choices, nodes[i][source] if i in nodes else np.zeros_like(source))
+            source = source[parent]
+            joint_action = joint_action[parent] * model.actions[i] + action
+
+        parent, following = self._branch(model.T, joint_action * X + state[source])
+        going_on = following != model.episode.terminal_state
+        parent = parent[going_on]
+        following = following[going_on]
+        emitted, observation = self._branch(model.O, joint_action[parent] * X + following)
+        source = source[parent][emitted]
+
+        key = following[emitted]
+        outcome = np.arange(len(source))
+        used = []
         for i, agent in self._agents.items():
-            own = observation // math.prod(model.observations[i + 1 :]) % agent.observations
-            rows = nodes[i][source] * agent.observations + own
+            own_observation = observation // math.prod(model.observations[i + 1 :]) % agent.observations
+            rows = nodes[i][source] * agent.observations + own_observation
             used.append(np.unique(rows))
-            kept, node = self._branch(agent.edges, rows[outcome])
-            outcome, key = outcome[kept], key[kept] * agent.nodes + node
+            parent, node = self._branch(agent.edges, rows[outcome])
+            outcome = outcome[parent]
+            key = key[parent] * agent.nodes + node
         return np.unique(key), used
 
     def _branch(self, matrix: sparse.csr_array, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each entry of these rows, its place among `rows` and its column."""
-        first, lengths = matrix.indptr[rows], (matrix.indptr[rows + 1] - matrix.indptr[rows]).astype(np.int64)
-        self._spend(int(lengths.sum()))
-        owner = np.repeat(np.arange(len(rows)), lengths)
-        entries = np.arange(len(owner)) + (first - (lengths.cumsum() - lengths))[owner]
-        return owner, matrix.indices[entries].astype(np.int64)
+        self._spend(int((matrix.indptr[rows + 1] - matrix.indptr[rows]).sum(dtype=np.int64)))
+        parent, entries = entries_of_rows(matrix.indptr, rows)
+        return parent, matrix.indices[entries].astype(np.int64)
 
     def _spend(self, work: float) -> None:
         self._work -= work

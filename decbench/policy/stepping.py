@@ -21,7 +21,8 @@ class Team:
     def __init__(
         self, agents: Sequence[Controller], seed: int | np.random.Generator | None = None, observes_first: bool = False
     ) -> None:
-        self._agents, self._observes_first = agents, observes_first
+        self._agents = agents
+        self._observes_first = observes_first
         self._random = np.random.default_rng(seed)
         self.reset()
 
@@ -63,10 +64,12 @@ class Team:
         if len(own) != len(counts) or any(y not in range(count) for y, count in zip(own, counts, strict=True)):
             raise InputError(f"observe needs one index per agent, below {counts}, but got {observations!r:.80}.")
         moves = zip(self._agents, self.nodes, own, strict=True)
-        self.nodes, self._begun = tuple(self._successor(agent, node, int(y)) for agent, node, y in moves), True
+        self.nodes = tuple(self._successor(agent, node, int(y)) for agent, node, y in moves)
+        self._begun = True
 
     def _successor(self, agent: Controller, node: int, observation: int) -> int:
-        edges, row = agent.edges, node * agent.observations + observation
+        edges = agent.edges
+        row = node * agent.observations + observation
         first, last = edges.indptr[row : row + 2]
         return int(edges.indices[first + self._draw(edges.data[first:last])])
 

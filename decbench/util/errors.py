@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from itertools import islice
 
-_MOST_CANDIDATES = 20_000
+_MAX_CANDIDATES = 20_000
 
 
 class InputError(ValueError):
@@ -48,12 +48,15 @@ class ModelError(InputError):
         self.total = max(total, len(faults))
 
     def __str__(self) -> str:
-        unlisted = self.total - len(self.faults)
-        return "\n".join([*self.faults, *([f"... and {unlisted:,} more ({self.total:,} in all)"] if unlisted else [])])
+        lines = list(self.faults)
+        unlisted = self.total - len(lines)
+        if unlisted:
+            lines.append(f"... and {unlisted:,} more ({self.total:,} in all)")
+        return "\n".join(lines)
 
 
 def suggest(word: str, candidates: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the nearest candidate, or "" if none is near."""
-    by_lower_case = {candidate.lower(): candidate for candidate in islice(candidates, _MOST_CANDIDATES)}
+    by_lower_case = {candidate.lower(): candidate for candidate in islice(candidates, _MAX_CANDIDATES)}
     matches = get_close_matches(word[:100].lower(), by_lower_case, n=1)
     return f" Did you mean '{by_lower_case[matches[0]]}'?" if matches else ""

@@ -8,7 +8,8 @@ _FEW_VERTICES = 500
 
 def breadth_first_order(successors: list[list[int]], start: int) -> np.ndarray:
     """The vertices that `start` leads to, nearest first."""
-    order, seen = [start], {start}
+    order = [start]
+    seen = {start}
     for vertex in order:
         for successor in successors[vertex]:
             if successor not in seen:
@@ -23,8 +24,12 @@ def distances(graph: sparse.csr_array, is_source: np.ndarray) -> np.ndarray:
         from scipy.sparse import csgraph
 
         return csgraph.dijkstra(graph, indices=np.flatnonzero(is_source), unweighted=True, min_only=True)
-    into, found, frontier, distance = graph.T, np.full(len(is_source), np.inf), is_source, 0
+    predecessors = graph.T
+    found = np.full(len(is_source), np.inf)
+    frontier = is_source
+    distance = 0
     while frontier.any():
-        found[frontier], distance = distance, distance + 1
-        frontier = (into @ frontier > 0) & np.isinf(found)
+        found[frontier] = distance
+        distance += 1
+        frontier = (predecessors @ frontier > 0) & np.isinf(found)
     return found

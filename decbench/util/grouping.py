@@ -26,9 +26,18 @@ def grouped(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return (first, order) for keys below `count`: order[first[k] : first[k + 1]] are the sorted indices of key k."""
     # SciPy's change of format is a counting sort, which takes linear time.
     index = np.int32 if max(len(keys), count) < 2**31 - 1 else np.int64
-    row = np.arange(len(keys), dtype=index), keys.astype(index, copy=False), np.array([0, len(keys)], index)
-    places = sparse.csr_array(row, shape=(1, count)).tocsc()
+    positions = np.arange(len(keys), dtype=index)
+    pointers = np.array([0, len(keys)], index)
+    places = sparse.csr_array((positions, keys.astype(index, copy=False), pointers), shape=(1, count)).tocsc()
     return places.indptr, places.data
+
+
+def entries_of_rows(pointers: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry of some rows of a CSR matrix, return its row's place in `rows`, and its own index."""
+    first = pointers[rows]
+    lengths = (pointers[rows + 1] - first).astype(np.int64)
+    owner = np.repeat(np.arange(len(rows)), lengths)
+    return owner, np.arange(len(owner)) + (first - (lengths.cumsum() - lengths))[owner]
 
 
 def distinct_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

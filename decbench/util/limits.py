@@ -46,7 +46,7 @@ class Limit:
 
     def _show(self, amount: float) -> str:
         if amount > 1e30:
-            return "more than 1e30" + " bytes" * self.in_bytes
+            return "more than 1e30 bytes" if self.in_bytes else "more than 1e30"
         if not self.in_bytes:
             return f"{int(amount):,}"
         return f"{amount / 2**30:,.1f} GiB" if amount >= 2**30 else f"{amount / 2**20:.4g} MiB"

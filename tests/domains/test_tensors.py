@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from decbench.domains import DOMAINS, load
+from decbench.domains.loading import build
 from decbench.formats import read_model, write_model
 from decbench.policy.policy import Controller, Policy
 from decbench.util.files import shipped
@@ -85,7 +86,7 @@ def test_tensors_equal_the_public_files(name, shared):
 
 @pytest.mark.parametrize("domain", WITH_FILES, ids=lambda domain: domain.name)
 def test_shipped_file_is_in_step_with_the_rules(domain, tmp_path):
-    model = domain.build()
+    model = build(domain)
     write_model(model, tmp_path / domain.path.name)
     unpack = gzip.decompress if domain.gzipped else bytes
     in_step = unpack((tmp_path / domain.path.name).read_bytes()) == unpack(domain.path.read_bytes())

@@ -5,8 +5,8 @@ import decbench
 from decbench import Controller, DecPOMDP, Policy, Simulator
 from decbench.algorithms.fitted import Fitted
 from decbench.domains.firegraph import FireGraph
-from decbench.evaluation.sampling import estimate
 from decbench.experiments.measuring import estimates, last_estimate
+from tests.sampling import estimate
 
 ONLY = Policy([Controller.deterministic(0, [0], [[0]], actions=1)])
 

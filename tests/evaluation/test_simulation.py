@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from decbench import simulate
 from decbench.algorithms.settings import discount_and_horizon
 from decbench.domains import DOMAINS, load
-from decbench.evaluation.simulation import episode, simulate
-from decbench.formats.policy_file import policy_text
+from decbench.policy.file import policy_text
 from decbench.policy.policy import Controller, Policy
 from decbench.util.errors import LimitError
 from tests.dense import chain, exact_value, random_model, random_rows
+from tests.sampling import episode
 
 ALWAYS_LISTEN = {"initial": 0, "action": [0], "transition": [[0, 0]]}
 # Listen twice, and open the other door if both sounds agree: the optimum for three steps, 5.1908.

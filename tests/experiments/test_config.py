@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from decbench.experiments.config import find_config, read_config
 from decbench.experiments.preparation import prepare
 from decbench.formats import write_model
-from decbench.formats.policy_file import policy_text
+from decbench.policy.file import policy_text
 from decbench.policy.policy import Policy
 from decbench.util.errors import InputError
 from decbench.util.files import shipped

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 import decbench
 from decbench.evaluation.exact import value
-from decbench.evaluation.simulation import episode
 from decbench.model.episode import name_of
 from decbench.model.plain import plain_problem
 from tests.conftest import ROOT
 from tests.model.random_rules import RandomRules, legal, pairs, plain_optimum, plain_value
+from tests.sampling import episode
 
 CASES = ROOT / "tests/fixtures/rules"
 

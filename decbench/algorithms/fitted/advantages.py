@@ -14,7 +14,7 @@ from decbench.algorithms.fitted.samples import Samples
 from decbench.algorithms.fitted.tables import PolicyTables
 from decbench.algorithms.fitted.tuning import TUNING
 from decbench.compiled.jit import entry
-from decbench.util.progress import StoppedError
+from decbench.util.budget import Budget
 
 _TINY = 1e-12
 
@@ -28,7 +28,7 @@ def moves(
     nearby: Iterator[np.ndarray] | None,
     rate: float,
     tied: bool,
-    stop: Callable[[], bool],
+    budget: Budget,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The changes of log `rows.action` and log `rows.transition`. `nearby` errors are shrunk separately."""
     F, unit = samples.weights, float(np.abs(errors).max()) or 1.0
@@ -37,8 +37,7 @@ def moves(
     tallies = [np.zeros((len(table), 2 if nearby else 1, *table.shape[1:], 3)) for table in tables]
     predicted = [np.zeros(table.shape) for table in tables]
     for i, nodes in enumerate(samples.nodes):
-        if stop():
-            raise StoppedError
+        budget.check()
         entered_by = rows.transition_rows(nodes, samples.observations[i], samples.previous)
         parts = (near := next(nearby), errors - near) if nearby else (errors,)
         for k, part in enumerate(parts):

@@ -1,7 +1,6 @@
 """One iteration: sample F, update the fit of V, and shift the policy's probabilities by their advantages."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -12,9 +11,10 @@ from decbench.algorithms.fitted.linear_value import Design, LinearValue
 from decbench.algorithms.fitted.samples import Samples, draw_samples, episode_count
 from decbench.algorithms.fitted.tables import PolicyTables
 from decbench.algorithms.fitted.tuning import TUNING
-from decbench.model.simulator import Simulator
+from decbench.model.sampler import Sampler
 from decbench.policy.policy import Policy
 from decbench.util import limits
+from decbench.util.budget import Budget
 
 
 def check_size(policy: Policy) -> None:
@@ -30,7 +30,7 @@ class Iteration:
     _V: LinearValue
 
     def __init__(
-        self, simulator: Simulator, gamma: float, horizon: int | None, rng: np.random.Generator, restart: int = 1
+        self, simulator: Sampler, gamma: float, horizon: int | None, rng: np.random.Generator, restart: int = 1
     ) -> None:
         self._simulator, self._gamma, self._horizon, self._rng = simulator, gamma, horizon, rng
         effective_horizon = min(1 / (1 - gamma) if gamma < 1 else math.inf, horizon or math.inf)
@@ -41,15 +41,15 @@ class Iteration:
         self._trace = max(0.0, 1 - TUNING.trace_cuts / effective_horizon)
         self._done = 0
 
-    def improved(self, rows: PolicyTables, rate: float, tied: bool, stop: Callable[[], bool]) -> PolicyTables:
+    def improved(self, rows: PolicyTables, rate: float, tied: bool, budget: Budget) -> PolicyTables:
         """The next policy, with step size `rate`. If `tied`, all agents have the same controller and keep it so."""
         rows = rows.exploring(self.exploration)
         policy = rows.policy()
-        samples = draw_samples(self._simulator, policy, self._gamma, self._horizon, self.episodes, self._rng, stop)
+        samples = draw_samples(self._simulator, policy, self._gamma, self._horizon, self.episodes, self._rng, budget)
         samples = self._centred(samples)
         design, errors = self._fit(samples, policy)
         nearby = self._credit.nearby(self._V, design, samples, self._gamma, self._trace) if self._credit else None
-        return rows.moved(*moves(rows, self._V, design, samples, errors, nearby, rate, tied, stop))
+        return rows.moved(*moves(rows, self._V, design, samples, errors, nearby, rate, tied, budget))
 
     def pruned(self, rows: PolicyTables) -> Policy:
         """The policy, without the choices that it makes only to explore."""

@@ -2,17 +2,17 @@
 
 import math
 import zlib
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from decbench.algorithms.fitted.tuning import TUNING
-from decbench.evaluation.sampling import Rollouts, episode_length, largest_sample
-from decbench.model.simulator import Simulator
+from decbench.evaluation.sampling import Rollouts, episode_length
+from decbench.model.sampler import Sampler
 from decbench.policy.policy import Policy
 from decbench.util import limits
+from decbench.util.budget import Budget
 from decbench.util.errors import InputError
 
 _BYTES_PER_FEATURE = 40
@@ -33,29 +33,30 @@ class Samples(NamedTuple):
     observations: np.ndarray
 
 
-def episode_count(simulator: Simulator, gamma: float, horizon: int | None, samples: float) -> int:
+def episode_count(simulator: Sampler, gamma: float, horizon: int | None, samples: float) -> int:
     """The number of episodes that gives about `samples` samples, as far as the simulator and the memory allow."""
     length = (gamma ** (np.arange(episode_length(gamma, horizon, TUNING.negligible_weight)) / 2)).sum()
     width = simulator.agents + _features(simulator, simulator.reset(np.random.default_rng(0), 1))[0].size
     episodes = min(
         max(round(min(samples, TUNING.most_features / width) / length), TUNING.fewest_episodes),
-        largest_sample(simulator),
+        simulator.max_sample,
     )
     limits.MEMORY.check(_BYTES_PER_FEATURE * width * length * episodes, "The samples of fitted need", "Or lower gamma.")
     return episodes
 
 
 def draw_samples(
-    simulator: Simulator,
+    simulator: Sampler,
     policy: Policy,
     gamma: float,
     horizon: int | None,
     episodes: int,
     rng: np.random.Generator,
-    stop: Callable[[], bool],
+    budget: Budget,
 ) -> Samples:
     """Step t has the weight γ^t. A factor γ^(t/2) of that comes from dropping episodes, which saves their steps."""
-    rollouts, length = Rollouts(simulator, policy, rng, stop), episode_length(gamma, horizon, TUNING.negligible_weight)
+    rollouts = Rollouts(simulator, policy, rng, budget)
+    length = episode_length(gamma, horizon, TUNING.negligible_weight)
 
     def keep(time: int) -> int:
         if time >= length + (length != horizon):
@@ -82,7 +83,7 @@ def draw_samples(
     return Samples(weights / weights.mean(), rewards, times, following, previous, features, step.seen[1], *rest)
 
 
-def _features(simulator: Simulator, states: np.ndarray) -> tuple[np.ndarray, bool]:
+def _features(simulator: Sampler, states: np.ndarray) -> tuple[np.ndarray, bool]:
     """The features as [agent or 0, feature, episode], and whether the simulator gave them."""
     features = simulator.features(states)
     numbers = _state_numbers(states) if features is None else features

@@ -13,11 +13,11 @@ from decbench.algorithms.fitted.tuning import TUNING
 from decbench.algorithms.settings import Settings
 from decbench.algorithms.solver import Solver
 from decbench.algorithms.traits import Traits
-from decbench.evaluation.sampling import as_simulator, estimate
-from decbench.model.decpomdp import DecPOMDP
-from decbench.model.simulator import Simulator
+from decbench.evaluation.sampling import estimate_value
+from decbench.model.objective import Objective
+from decbench.model.problem import Problem
 from decbench.policy.policy import Policy
-from decbench.util.progress import StoppedError
+from decbench.util.budget import Budget, StoppedError
 
 
 class Fitted(Solver):
@@ -30,16 +30,17 @@ class Fitted(Solver):
     traits = Traits(horizon=True, simulator=True, iterations=500, tol=0, ignores=("epsilon", "threads"))
 
     @classmethod
-    def check(cls, model: DecPOMDP | Simulator, policy: Policy, settings: Settings) -> None:
+    def check(cls, model: Problem, policy: Policy, settings: Settings) -> None:
         check_size(policy)
 
     def warm_up(self) -> None:
-        iteration = Iteration(as_simulator(self.model), 1.0, 2, np.random.default_rng(0))
+        iteration = Iteration(self.model.sampler(), 1.0, 2, np.random.default_rng(0))
         iteration.episodes = min(2, iteration.episodes)
-        iteration.improved(PolicyTables.of(self.policy), 1.0, False, lambda: False)
+        iteration.improved(PolicyTables.of(self.policy), 1.0, False, Budget())
 
     def setup(self) -> None:
-        self._simulator = as_simulator(self.model)
+        self._budget = Budget(flag=self.stop_flag)
+        self._simulator = self.model.sampler()
         self._rng = np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(1,)))
         self._episodes = episode_count(self._simulator, self.gamma, self.settings.horizon, TUNING.selection_samples)
         self._best = -np.inf
@@ -75,7 +76,7 @@ class Fitted(Solver):
         rows = rows.shared() if tied else rows
         while True:
             for done, rate in enumerate(np.linspace(*TUNING.step_sizes, TUNING.round_iterations), 1):
-                rows = iteration.improved(rows, rate, tied, lambda: self.stopping)
+                rows = iteration.improved(rows, rate, tied, self._budget)
                 if self._best == -np.inf:
                     self.policy = iteration.pruned(rows)
                 if done < TUNING.round_iterations:
@@ -105,7 +106,7 @@ class Fitted(Solver):
     def _offer(self, policy: Policy) -> tuple[float, float]:
         """Keep the policy if it is the best so far. Return its J, and the error of an estimate."""
         J, error = self._estimate(policy, self._episodes)
-        if isinstance(self.model, DecPOMDP) and not self.stopping:
+        if self.model.is_exact and not self.stopping:
             J = self.true_value(policy)
         if self._best < J:
             self.policy, self._best = policy, J
@@ -113,5 +114,6 @@ class Fitted(Solver):
 
     def _estimate(self, policy: Policy, episodes: int) -> tuple[float, float]:
         """All policies are compared on common random numbers, which the reported J does not use."""
-        arguments = (self._simulator, policy, self.gamma, self.settings.horizon, self.settings.seed)
-        return estimate(*arguments, rough=True, choosing=True, episodes=episodes, stop=lambda: self.stopping)
+        objective = Objective(self.model, self.gamma, self.settings.horizon)
+        seed = self.settings.seed
+        return estimate_value(objective, policy, seed, self._budget, rough=True, choosing=True, episodes=episodes)

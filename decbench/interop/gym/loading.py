@@ -52,7 +52,7 @@ def load_environment(env: Any, budget: Budget) -> DecPOMDP:
     else:
         name = env.spec.id if env.spec else type(env.unwrapped).__name__
         rules = _rules_of(env, f"gym:{name}", None, budget)
-    return tabulate(CheckedRules(rules), budget.check)
+    return tabulate(CheckedRules(rules), budget)
 
 
 def _rules_of_text(text: str, budget: Budget) -> ImportedRules:

@@ -37,7 +37,7 @@ _RULES: WeakKeyDictionary[Episode, GameRules] = WeakKeyDictionary()
 def load_game(game: Any, budget: Budget) -> DecPOMDP:
     """Return the model of a `pyspiel.Game`, or of the text after `openspiel:`."""
     rules = _rules_of(game, budget)
-    model = tabulate(CheckedRules(rules), budget.check)
+    model = tabulate(CheckedRules(rules), budget)
     _RULES[model.episode] = rules
     return model
 

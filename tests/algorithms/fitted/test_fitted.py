@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import decbench
-from decbench import Controller, Policy, Simulator
+from decbench import Controller, Policy, Simulator, as_simulator
 from decbench.algorithms.fitted import Fitted
 from decbench.algorithms.fitted.iteration import Iteration
 from decbench.algorithms.fitted.samples import draw_samples
@@ -12,21 +12,18 @@ from decbench.algorithms.fitted.tables import PolicyTables
 from decbench.algorithms.fitted.tuning import TUNING
 from decbench.algorithms.settings import Settings
 from decbench.domains.firegraph import FireGraph
-from decbench.evaluation.sampling import as_simulator, estimate
 from decbench.model.draws import ModelSimulator
+from decbench.util.budget import Budget
 from examples.heat import THERMOSTATS, Heat
 from tests.algorithms.fitted.problems import Corridor, Hill, Meeting
 from tests.dense import chain, random_model
+from tests.sampling import estimate
 
 
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
     monkeypatch.setitem(vars(TUNING), "samples", 2000)
     monkeypatch.setitem(vars(TUNING), "selection_samples", 10_000)
-
-
-def never():
-    return False
 
 
 def fitted(problem, iterations, nodes=2, **settings):
@@ -50,14 +47,14 @@ def test_with_a_feature_per_state_and_joint_node_V_approaches_the_exact_one(kind
     policy, simulator = Policy.random(model, (2, 3)), kind(model)
     _, r, P = chain(model, policy, model.R)
     exact = np.linalg.solve(np.eye(len(r)) - gamma * P, r).reshape(4, 2, 3)
-    probe = draw_samples(simulator, policy, gamma, None, 300, rng, never)
+    probe = draw_samples(simulator, policy, gamma, None, 300, rng, Budget())
     states = probe.features[0].argmax(axis=0) if kind is OneHot else probe.features[0, 0].astype(int)
     errors = []
     for episodes in (30, 3000):
         iteration = Iteration(simulator, gamma, None, rng)
         iteration.episodes = episodes
         for _ in range(15):
-            iteration.improved(PolicyTables.of(policy), 0.0, False, never)
+            iteration.improved(PolicyTables.of(policy), 0.0, False, Budget())
         errors.append(np.sqrt(np.mean((iteration.values(probe) - exact[states, *probe.nodes]) ** 2)) / exact.std())
     assert errors[1] < min(0.08, errors[0] / 4)
 
@@ -66,7 +63,7 @@ def test_the_samples_weigh_as_the_exact_F():
     model, gamma = random_model(3, 4, (2, 3), (3, 2), density=0.4), 0.7
     policy = Policy.random(model, (2, 3))
     p0, _, P = chain(model, policy, model.R)
-    samples = draw_samples(as_simulator(model), policy, gamma, None, 16_000, np.random.default_rng(0), never)
+    samples = draw_samples(as_simulator(model), policy, gamma, None, 16_000, np.random.default_rng(0), Budget())
     F = np.zeros((4, 2, 3))
     np.add.at(F, (samples.features[0, 0].astype(int), *samples.nodes), samples.weights / len(samples.weights))
     assert F.ravel() == pytest.approx((1 - gamma) * np.linalg.solve(np.eye(24) - gamma * P.T, p0), abs=0.005)

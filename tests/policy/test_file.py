@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from decbench.domains import load
-from decbench.formats.policy_file import policy_text, read_policy, read_with_names
+from decbench.policy.file import policy_text, read_policy
 from decbench.policy.policy import Controller, Policy
 from decbench.util.errors import InputError, LimitError
 from tests.dense import random_model, random_rows
@@ -33,7 +33,8 @@ def arrays(policy):
 
 
 def test_the_stored_sample_opens():
-    policy, names = read_with_names(SAMPLE)
+    policy = read_policy(SAMPLE)
+    names = policy.names
     assert (policy.nodes, policy.actions, policy.observations) == ((3, 1), (3, 3), (2, 2))
     assert policy.agents[0].transition[0].tolist() == [[0, 1, 0], [0, 0, 1]]
     assert policy.agents[1].action.tolist() == [[0.5, 0.25, 0.25]]
@@ -54,7 +55,7 @@ def test_a_policy_reads_back_to_the_same_bits(saved, sizes, density, named, seed
     model = random_model(actions=policy.actions, observations=policy.observations) if named else None
     path = saved(policy_text(policy, model))
     assert arrays(read_policy(path)) == arrays(policy)
-    assert (read_with_names(path)[1] is not None) == named
+    assert (read_policy(path).names is not None) == named
 
 
 def test_only_certain_rows_become_integers(saved):
@@ -71,15 +72,15 @@ def test_the_model_settles_the_number_of_actions(saved):
         read_policy(path, load("wireless"))
 
 
-def test_other_names_or_another_order_get_a_note(saved, caplog):
+def test_other_names_get_a_note_and_another_order_is_followed(saved, caplog):
     read_policy(SAMPLE, load("tiger"))
     read_policy(SAMPLE, random_model(actions=(3, 3)))
     assert not caplog.text
     read_policy(SAMPLE, load("recycling"))
-    read_policy(
-        saved(SAMPLE.read_text().replace('"hear-left", "hear-right"', '"hear-right", "hear-left"')), load("tiger")
-    )
-    assert caplog.text.count("another problem") == 2
+    swapped = saved(SAMPLE.read_text().replace('"hear-left", "hear-right"', '"hear-right", "hear-left"'))
+    as_stored, as_named = (read_policy(path, load("tiger")).agents[0].transition for path in (SAMPLE, swapped))
+    assert (as_named == as_stored[:, ::-1]).all()
+    assert caplog.text.count("another problem") == 1
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from decbench.model.decpomdp import DecPOMDP
-from decbench.model.simulator import Simulator
-from decbench.policy.policy import Controller, Policy
+from decbench.model.problem import Problem
+from decbench.policy.controller import Controller
+from decbench.policy.policy import Policy
 from decbench.util.errors import InputError
 
 # A node's number, its action, and its successor for each observation. X or - stands for an impossible observation.
@@ -26,15 +27,16 @@ _DISCOUNTS = (1e-3, 0.999)
 log = logging.getLogger("decbench")
 
 
-def read_foreign(path: Path, text: str, model: DecPOMDP | Simulator | None) -> Policy | None:
+def read_foreign(path: Path, text: str, problem: Problem | None) -> Policy | None:
     """The policy in another solver's file, or None if the text is not such a file.
 
     Raises
     ------
     InputError
-        If the file holds α-vectors, or a policy graph that is damaged or does not fit `model`.
+        If the file holds α-vectors, or a policy graph that is damaged or does not fit `problem`.
     """
-    head, suffix = text.lstrip()[:4096], path.suffix.lower()
+    head = text.lstrip()[:4096]
+    suffix = path.suffix.lower()
     if head.startswith("{"):
         return None
     if head.startswith("<") and re.search(r"<(Policy|AlphaVector)\b", head):
@@ -47,15 +49,16 @@ def read_foreign(path: Path, text: str, model: DecPOMDP | Simulator | None) -> P
     if suffix != ".pg" and not _NODE.fullmatch(head.partition("\n")[0]):
         return None
     try:
-        return _policy_graph(path, text, model)
+        return _policy_graph(path, text, problem)
     except InputError as error:
         raise type(error)(f"This policy graph of pomdp-solve cannot be used. {error}") from None
 
 
-def _policy_graph(path: Path, text: str, model: DecPOMDP | Simulator | None) -> Policy:
+def _policy_graph(path: Path, text: str, problem: Problem | None) -> Policy:
     rows: dict[int, list[str]] = {}
     for number, line in enumerate(text.splitlines(), 1):
-        if not (words := line.split()):
+        words = line.split()
+        if not words:
             continue
         if not _NODE.fullmatch(line) or len(words) - 1 != len(next(iter(rows.values()), words[1:])):
             raise InputError(f"Line {number} must hold a node, its action, and a next node for each observation.")
@@ -64,8 +67,8 @@ def _policy_graph(path: Path, text: str, model: DecPOMDP | Simulator | None) -> 
         rows[int(words[0])] = words[1:]
     if not rows:
         raise InputError("It has no nodes.")
-    if model is not None and model.agents != 1:
-        raise InputError(f"It is for one agent, but {model.name} has {model.agents}.")
+    if problem is not None and problem.agents != 1:
+        raise InputError(f"It is for one agent, but {problem.name} has {problem.agents}.")
     positions = {node: position for position, node in enumerate(rows)}
     action = np.array([int(words[0]) for words in rows.values()])
     try:
@@ -77,31 +80,31 @@ def _policy_graph(path: Path, text: str, model: DecPOMDP | Simulator | None) -> 
         ) from None
 
     def starting_in(node: int) -> Policy:
-        actions = action.max() + 1 if model is None else model.actions[0]
+        actions = action.max() + 1 if problem is None else problem.actions[0]
         return Policy([Controller.deterministic(node, action, successor, actions=int(actions))])
 
     start = 0
-    if model is not None:
-        starting_in(start).check_fits(model)
+    if problem is not None:
+        starting_in(start).check_fits(problem)
     if len(rows) > 1:
-        start = _best_start(model, action, successor) if isinstance(model, DecPOMDP) else 0
-        why = (
-            "the best for the start distribution"
-            if isinstance(model, DecPOMDP)
-            else "as there is no model to choose by"
-        )
+        why = "as there is no model to choose by"
+        if problem is not None and problem.has_tensors:
+            start = _best_start(problem.tensors(), action, successor)
+            why = "the best for the start distribution"
         log.warning(f"{path}: a policy graph names no start node. It starts in node {list(rows)[start]}, {why}.")
     return starting_in(start)
 
 
 def _best_start(model: DecPOMDP, action: np.ndarray, successor: np.ndarray) -> int:
     """The node whose α-vector is highest at the start distribution, as pomdp-solve prescribes."""
-    gamma, X = float(np.clip(1 if model.discount is None else model.discount, *_DISCOUNTS)), model.states
+    gamma = float(np.clip(1 if model.discount is None else model.discount, *_DISCOUNTS))
+    X = model.states
     by_action = [
         (np.flatnonzero(action == a), model.T[a * X : (a + 1) * X], model.O[a * X : (a + 1) * X].toarray())
         for a in np.unique(action)
     ]
-    V = rewards = model.R[:, action]
+    rewards = model.R[:, action]
+    V = rewards
     for _ in range(math.ceil(math.log(1e-12, gamma))):
         following = np.empty_like(V)
         for nodes, T, O in by_action:

@@ -22,7 +22,8 @@ def parse(text: str) -> Any:
 
 
 def _cause(error: json.JSONDecodeError) -> str:
-    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :].strip()
+    before = error.doc[: error.pos].rstrip()
+    rest = error.doc[error.pos :].strip()
     if not rest:
         return "the file is cut short"
     if before.endswith(",") and rest[0] in "]}":
