@@ -43,6 +43,7 @@ REFUSALS = {
     "empty": ("", "empty"),
     "only comments": ("# agents: 2\n\n", "empty"),
     "web page": ("\n<!DOCTYPE html>\n<p>states: 3</p>", "line 2", "web page"),
+    "colour codes": (edited("states:", "\x1b[32mstates:"), "x1b"),
     "binary": (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary"),
     "title": ("My model\n" + PLAIN, "line 1", "'My'", "keyword"),
     "misspelt keyword": (edited("discount", "discuont"), "line 2", "'discuont'", "Did you mean 'discount'?"),

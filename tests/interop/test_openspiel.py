@@ -397,6 +397,7 @@ def test_observations_are_few_and_named_by_what_is_new():
     ("text", "cause"),
     [
         ("kuhn_poker", "zero-sum"),
+        ("chinese_checkers", "zero-sum"),
         ("matrix_pd", "utilities are not identical"),
         ("mfg_garnet", "mean-field"),
         ("stones_and_gems", "samples its chance events"),

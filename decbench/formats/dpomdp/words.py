@@ -14,6 +14,7 @@ KEYWORDS = (*HEADER_KEYWORDS, "T", "O", "R")
 QUOTED_SPACE = "\ue000"
 
 _SPACE = re.compile(r"\s")
+_CONTROL = re.compile(r"[\0-\x1f\x7f-\x9f]")
 _LIST_COMMA = re.compile(r",(?!\S)")
 _PIECE = 2**20
 
@@ -41,8 +42,9 @@ class Miscount(Fault):
 
 
 def shown(text: str) -> str:
-    """A user's words in quotes, on one line, and cut if they are long."""
+    """A user's words in quotes, on one line, with control characters spelt out, and cut if they are long."""
     text = " ".join(text[:200].split()).replace(QUOTED_SPACE, " ")
+    text = _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
     return f"'{text[:60]}...'" if len(text) > 60 else f"'{text}'"
 
 

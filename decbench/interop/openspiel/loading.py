@@ -30,6 +30,7 @@ log = logging.getLogger("decbench")
 # A smaller tree is always walked in full, which assumes nothing about how the game prints its states.
 SMALL_TREE = 200_000
 
+_COMPETITIVE = (pyspiel.GameType.Utility.ZERO_SUM, pyspiel.GameType.Utility.CONSTANT_SUM)
 _REWARD_TOLERANCE = 1e-9
 _RULES: WeakKeyDictionary[Episode, GameRules] = WeakKeyDictionary()
 
@@ -94,6 +95,10 @@ class _Importer:
     def rules(self) -> GameRules:
         """Return the rules from a merged walk where that is needed and works, and otherwise from a full one."""
         histories = self._sample.histories
+        utility = self._game.get_type().utility
+        if histories > GAME_SIZE.value and len(self._players) > 1 and utility in _COMPETITIVE:
+            # Random episodes of a large game may all be draws, and then its declaration decides.
+            raise InputError(f"{self._name} is not cooperative: it is declared zero-sum or constant-sum.")
         if histories > SMALL_TREE and self._observations and (self._is_perfect or not self._information_states):
             try:
                 return self._merged_rules(self._observations)
