@@ -12,7 +12,7 @@ from decbench.cli.console import complain, print_json, print_table, progress_bar
 from decbench.cli.options import json_option, out_option, set_option, setting_options
 from decbench.cli.plot import report_on
 from decbench.util.files import shipped
-from decbench.util.table import NOTHING
+from decbench.util.table import NOTHING, Table
 
 if TYPE_CHECKING:
     from decbench.experiments.compare import Comparison
@@ -70,18 +70,18 @@ def command(
     for key in ("algo", "add_algo"):
         values[key] = _algorithm_names(values[key])
 
-    from decbench.experiments import compare
+    from decbench.api import runs
     from decbench.util.budget import Budget
 
     if dry_run:
-        folder, rows = compare.dry_run(problems, values, config=config, out=out, force=force)
+        folder, rows = runs.planned_runs(problems, values, config=config, out=out, force=force)
         _print_plan(folder, rows, as_json)
         return
     if jobs is None and scheduler is None:
         jobs = 1  # Even one run at a time goes to a worker process, so that the comparison outlives a crash.
     budget = Budget()
     with progress_bar("compare", budget.progress):
-        comparison = compare.compare(
+        comparison = runs.comparison(
             problems, values, config=config, out=out, force=force, jobs=jobs, scheduler=scheduler, budget=budget
         )
     _finish(comparison, as_json)
@@ -107,7 +107,7 @@ def _print_plan(folder: Path, rows: list[dict[str, Any]], as_json: bool) -> None
         return
     header = [key for key in rows[0] if any(row[key] is not None for row in rows)]
     cells = [[NOTHING if row[key] is None else row[key] for key in header] for row in rows]
-    print_table(header, cells)
+    print_table(Table.from_rows(header, cells))
     to_do = [row for row in rows if row["state"] == "to do"]
     say(f"{len(rows)} run(s), {len(to_do)} to do, in {folder}")
 

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import click
 
-from decbench.cli.console import progress_bar, say
-from decbench.util.terminal import as_text
+from decbench.cli.console import print_table, progress_bar, say
 
 
 @click.command("plot", short_help="Make a result folder's figures, tables and report again.")
@@ -20,13 +19,13 @@ def command(folder: Path) -> None:
 
 def report_on(folder: Path, *, quiet: bool = False) -> None:
     """Write the report of a result folder, and print its tables unless `quiet`."""
-    from decbench.report import write_report
+    from decbench.api import runs
 
     with progress_bar("report"):
-        report = write_report(folder)
+        report = runs.report(folder)
     if quiet:
         return
     for table in report.tables:
-        say(as_text(table))
+        print_table(table)
         say("")
     say(f"Results are in {folder}: open report.html, or see table.{{md,tex,csv}} and figures/.")

@@ -16,7 +16,7 @@ log = logging.getLogger("decbench")
 
 
 @click.command("show", short_help="Show a policy's controllers as tables and as a graph.")
-@click.argument("policy", metavar="POLICY", type=click.Path(path_type=Path))
+@click.argument("policy_file", metavar="POLICY", type=click.Path(path_type=Path))
 @click.option("--problem", metavar="PROBLEM", help="Take the names from this problem. Default: from the policy file.")
 @click.option(
     "--out",
@@ -26,21 +26,20 @@ log = logging.getLogger("decbench")
 )
 @click.option("--horizon", metavar="H", help="Show the first H steps, one after the other. Default: the run's horizon.")
 @click.option("--all", "complete", is_flag=True, help="Show every agent, node, step and choice, however unlikely.")
-def command(policy: Path, problem: str | None, out: Path | None, horizon: str | None, complete: bool) -> None:
+def command(policy_file: Path, problem: str | None, out: Path | None, horizon: str | None, complete: bool) -> None:
     """Show each agent's controller as a table, and write it as a graph.
 
     POLICY is a policy.json, or a run's folder. The graph is DOT, and also a picture where Graphviz is installed.
     """
     from decbench.api.policies import draw
 
-    graph = _graph_path(policy, out)
-    drawing = under_progress_bar("Reading", lambda _: draw(policy, problem, horizon=horizon, complete=complete))
+    graph = _graph_path(policy_file, out)
+    drawing = under_progress_bar("Reading", lambda _: draw(policy_file, problem, horizon=horizon, complete=complete))
     # The graph comes first, so that `decbench show | head` still writes it.
     written = _write_graph(drawing, graph, out)
     for table in drawing.tables():
-        say(table.caption)
-        print_table(table.header, table.rows)
-        say("\n".join([*table.notes, ""]))
+        print_table(table)
+        say("")
     if written:
         say(f"Wrote {' and '.join(map(str, written))}")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from decbench.domains import title
+from decbench.domains.catalogue import title
 from decbench.report.study import CASE_SETTINGS, Row, Study, describe, setting_text
 from decbench.report.targets import TARGET_SHARE
 from decbench.util import terminal

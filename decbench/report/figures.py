@@ -18,7 +18,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
-from decbench.domains import title
+from decbench.domains.catalogue import title
 from decbench.experiments.run_record import Trace
 from decbench.report.curves import BAND_ERRORS, sweeps_curve
 from decbench.report.panels import PANELS, draw_panel, draw_shares

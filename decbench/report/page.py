@@ -7,7 +7,7 @@ from pathlib import Path
 import jinja2
 import pandas as pd
 
-from decbench.domains import title
+from decbench.domains.catalogue import title
 from decbench.experiments.frame import refutations
 from decbench.report import details, figures, values
 from decbench.report.panels import PANELS

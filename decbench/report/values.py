@@ -5,7 +5,7 @@ from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Decimal
 from operator import attrgetter
 from string import ascii_lowercase
 
-from decbench.domains import title
+from decbench.domains.catalogue import title
 from decbench.report.study import CASE_SETTINGS, OUT_OF_MEMORY, Row, Study, describe, setting_text
 from decbench.util.escaping import shorten, shorten_all
 from decbench.util.grouping import by_key
