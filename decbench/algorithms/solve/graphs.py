@@ -1,17 +1,14 @@
-"""Deterministic Moore controllers as graphs: the form in which policies are valued, kept and made small."""
+"""Deterministic Moore controllers as graphs: the form in which policies are valued, kept and minimised."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from decbench.algorithms.solve.minimisation import equivalence_classes
-from decbench.evaluation.explore import Rows
-from decbench.evaluation.reachable import Explorer, ReachableChain
+from decbench.compiled.jit import entry, inline
 from decbench.policy.policy import Controller, Policy
 from decbench.util.graphs import breadth_first_order
-
-_LONGEST_CLOCK = 400
+from decbench.util.grouping import distinct_keys, grouped
 
 
 class Graph(NamedTuple):
@@ -23,33 +20,24 @@ class Graph(NamedTuple):
 
     @property
     def nodes(self) -> int:
+        """The number of nodes."""
         return len(self.action)
 
 
 def largest(graphs: Sequence[Graph]) -> int:
+    """Return the number of nodes of the largest controller."""
     return max(graph.nodes for graph in graphs)
 
 
 def rounded(policy: Policy) -> list[Graph]:
-    """The likeliest choice of every row."""
+    """Return the controllers that make the policy's likeliest choice in every row."""
     return [Graph(*agent.likeliest()) for agent in policy.agents]
 
 
 def as_policy(graphs: Sequence[Graph], actions: Sequence[int]) -> Policy:
+    """Return the graphs as a Policy, for agents with these numbers of actions."""
     return Policy(
         [Controller.deterministic(*graph, actions=count) for graph, count in zip(graphs, actions, strict=True)]
-    )
-
-
-def chain_of(graphs: Sequence[Graph], explorer: Explorer) -> ReachableChain:
-    def certain(choices: list[np.ndarray]) -> Rows:
-        column = np.concatenate(choices, axis=None).astype(np.int64)
-        return Rows(np.arange(len(column) + 1), column, np.ones(len(column)))
-
-    return explorer.chain(
-        [np.eye(1, graph.nodes, graph.start)[0] for graph in graphs],
-        certain([graph.action for graph in graphs]),
-        certain([graph.successor for graph in graphs]),
     )
 
 
@@ -57,49 +45,9 @@ def reduced(graph: Graph, used: np.ndarray) -> Graph:
     """Drop the nodes that are never reached and merge the equivalent ones. used[z, y] says if an edge is ever taken."""
     # Turning unused edges into loops can both make and break an equivalence, so nodes are merged before and after.
     for _ in range(2):
-        graph, used = _trimmed(*_merged(graph, used))
+        graph, used = _merged(graph, used)
+        graph, used = _trimmed(graph, used)
     return graph
-
-
-def tweaked(graph: Graph, actions: int, most_nodes: int, random: np.random.Generator) -> Graph:
-    """Change the start, one action or one edge. While there is room, an edge may lead to a new copy of a node."""
-    copied = random.integers(graph.nodes, size=int(graph.nodes < most_nodes and random.random() < 0.3))
-    nodes = np.append(np.arange(graph.nodes), copied)
-    start, action, successor = graph.start, graph.action[nodes], graph.successor[nodes]
-    z, y, kind = random.integers(graph.nodes), random.integers(successor.shape[1]), random.random()
-    if len(copied):
-        successor[z, y], action[-1] = graph.nodes, random.integers(actions)
-    elif kind < 0.1:
-        start = int(z)
-    elif kind < 0.35:
-        action[z] = random.integers(actions)
-    else:
-        successor[z, y] = random.integers(graph.nodes)
-    return Graph(start, action, successor)
-
-
-def clock_of(graphs: Sequence[Graph]) -> tuple[int, int]:
-    """A guess at the prefix and cycle that the graphs follow: when the sets of their possible nodes begin to repeat."""
-    possible = [np.array([graph.start]) for graph in graphs]
-    seen: dict[tuple[bytes, ...], int] = {}
-    while (key := tuple(nodes.tobytes() for nodes in possible)) not in seen and len(seen) < _LONGEST_CLOCK:
-        seen[key] = len(seen)
-        for i, graph in enumerate(graphs):
-            edges = graph.successor[possible[i]]
-            # Most loops stand for edges that are never taken.
-            leaves = edges != possible[i][:, None]
-            possible[i] = np.unique(edges[leaves | ~leaves.any(axis=1, keepdims=True)])
-    return (seen[key], len(seen) - seen[key]) if key in seen else (0, 1)
-
-
-def _merged(graph: Graph, used: np.ndarray) -> tuple[Graph, np.ndarray]:
-    label = equivalence_classes(graph.action, graph.successor)
-    members = np.empty(label.max() + 1, np.int64)
-    members[label] = np.arange(graph.nodes)
-    z, y = np.nonzero(used)
-    used_by_any = np.zeros((len(members), used.shape[1]), bool)
-    used_by_any[label[z], y] = True
-    return Graph(int(label[graph.start]), graph.action[members], label[graph.successor[members]]), used_by_any
 
 
 def _trimmed(graph: Graph, used: np.ndarray) -> tuple[Graph, np.ndarray]:
@@ -109,3 +57,116 @@ def _trimmed(graph: Graph, used: np.ndarray) -> tuple[Graph, np.ndarray]:
     number = np.zeros(graph.nodes, np.int64)
     number[kept] = np.arange(len(kept))
     return Graph(0, graph.action[kept], number[successor[kept]]), used[kept]
+
+
+def _merged(graph: Graph, used: np.ndarray) -> tuple[Graph, np.ndarray]:
+    """Keep one node of each equivalence class."""
+    label = _equivalence_classes(graph)
+    example = np.empty(label.max() + 1, np.int64)
+    example[label] = np.arange(graph.nodes)
+    z, y = np.nonzero(used)
+    used_by_any = np.zeros((len(example), used.shape[1]), bool)
+    used_by_any[label[z], y] = True
+    return Graph(int(label[graph.start]), graph.action[example], label[graph.successor[example]]), used_by_any
+
+
+class _Partition(NamedTuple):
+    """The nodes in classes. Class k is members[begin[k] : end[k]], of which the first marked[k] are marked."""
+
+    label: np.ndarray  # [z]: its class
+    place: np.ndarray  # [z]: its index in `members`
+    members: np.ndarray
+    begin: np.ndarray
+    end: np.ndarray
+    marked: np.ndarray
+
+
+def _equivalence_classes(graph: Graph) -> np.ndarray:
+    """A label for each node. Two nodes share one if they take the same actions after every history."""
+    nodes, observations = graph.successor.shape
+    actions, label = distinct_keys(graph.action)
+    classes = len(actions)
+    bounds, members = grouped(label, classes)
+    partition = _Partition(*np.zeros((len(_Partition._fields), nodes), np.int64))
+    partition.label[:] = label
+    partition.place[members] = np.arange(nodes)
+    partition.members[:] = members
+    partition.begin[:classes] = bounds[:-1]
+    partition.end[:classes] = bounds[1:]
+
+    edge_keys = graph.successor.astype(np.int64) * observations + np.arange(observations)
+    first, edges = grouped(edge_keys.ravel(), edge_keys.size)
+    sources = edges.astype(np.int64) // observations
+    _hopcroft(partition, classes, first.astype(np.int64), sources, np.empty((3, nodes), np.int64))
+    return partition.label
+
+
+@entry
+def _hopcroft(partition: _Partition, classes: int, first: np.ndarray, sources: np.ndarray, scratch: np.ndarray) -> None:
+    """Split classes until all the members of each move to the same classes, in time n log n (Hopcroft, 1971).
+
+    The nodes sources[first[z Y + y] : first[z Y + y + 1]] move to z on y.
+    """
+    waiting = scratch[0]
+    splitter = scratch[1]
+    touched = scratch[2]
+    observations = len(sources) // len(partition.label)
+    for k in range(classes):
+        waiting[k] = k
+    waiting_count = classes
+    while waiting_count:
+        waiting_count -= 1
+        begin = partition.begin[waiting[waiting_count]]
+        size = partition.end[waiting[waiting_count]] - begin
+        # The class itself may be split below, so its members are copied.
+        for k in range(size):
+            splitter[k] = partition.members[begin + k]
+        for y in range(observations):
+            touched_count = 0
+            for target in splitter[:size]:
+                key = target * observations + y
+                for z in sources[first[key] : first[key + 1]]:
+                    if partition.marked[partition.label[z]] == 0:
+                        touched[touched_count] = partition.label[z]
+                        touched_count += 1
+                    _mark(partition, z)
+            for old in touched[:touched_count]:
+                if _split(partition, old, classes):
+                    waiting[waiting_count] = classes
+                    waiting_count += 1
+                    classes += 1
+
+
+@inline
+def _mark(partition: _Partition, z: int) -> None:
+    """Swap z with the first unmarked member of its class."""
+    own = partition.label[z]
+    front = partition.begin[own] + partition.marked[own]
+    other = partition.members[front]
+    partition.members[partition.place[z]] = other
+    partition.place[other] = partition.place[z]
+    partition.members[front] = z
+    partition.place[z] = front
+    partition.marked[own] += 1
+
+
+@inline
+def _split(partition: _Partition, old: int, new: int) -> bool:
+    """Separate the marked members of a class from the others, if it has both. The smaller part becomes class `new`."""
+    begin = partition.begin[old]
+    middle = begin + partition.marked[old]
+    end = partition.end[old]
+    partition.marked[old] = 0
+    if middle == end:
+        return False
+    if middle - begin <= end - middle:
+        partition.begin[new] = begin
+        partition.end[new] = middle
+        partition.begin[old] = middle
+    else:
+        partition.begin[new] = middle
+        partition.end[new] = end
+        partition.end[old] = middle
+    for z in partition.members[partition.begin[new] : partition.end[new]]:
+        partition.label[z] = new
+    return True

@@ -4,8 +4,9 @@ import pytest
 import decbench
 from decbench.algorithms.solve.graphs import Graph
 from decbench.algorithms.solve.local_search.layered_model import LayeredModel, Shape
-from decbench.algorithms.solve.local_search.restart import Candidate, Hyperparameters, restart
+from decbench.algorithms.solve.local_search.restart import Candidate, Restart
 from decbench.algorithms.solve.method import Goal
+from decbench.util.budget import Budget
 from tests import dense
 from tests.algorithms.optima import SIZES, optimum
 
@@ -22,15 +23,15 @@ def test_the_restarts_find_the_optimum(actions, observations, horizon):
 
 def test_a_window_gives_a_cycle_an_ending_of_its_own():
     """Tiger's best cycle has three steps. In 31 steps it pays to end with the best policy for four."""
-    goal, shape = Goal(decbench.load("tiger"), 1.0, 31, np.zeros(1, np.uint8)), Shape(31, 0, (5, 5))
+    goal, shape = Goal(decbench.load("tiger"), 1.0, 31, Budget()), Shape(31, 0, (5, 5))
     edges = np.array([[1, 2], [3, 4], [4, 5], [0, 0], [0, 0], [0, 0]])
     graphs = [Graph(0, np.array([0, 0, 0, 2, 0, 1]), edges)] * 2
-    cycle, layered = Candidate(goal.value(graphs), graphs, shape), LayeredModel(goal)
+    cycle, layered = Candidate(goal.solution(graphs).J, graphs, shape), LayeredModel(goal)
     assert pytest.approx(10 * 5.1908125 - 2) == cycle.J
     drawn = [
-        Hyperparameters(shape, 50, 0.25, beta, unit=121, blur=1, window=range(27, 31)) for beta in np.linspace(1, 5, 20)
+        Restart(shape, 50, 0.25, beta, parent=cycle, blur=1, window=range(27, 31)) for beta in np.linspace(1, 5, 20)
     ]
-    best = max(restart(layered, settings, cycle, seed).J for seed, settings in enumerate(drawn))
+    best = max(restart.run(layered, 121, seed).J for seed, restart in enumerate(drawn))
     assert best == pytest.approx(9 * 5.1908125 + 4.802755)
 
 
@@ -42,12 +43,12 @@ def test_a_horizon_too_long_for_layers_gets_a_cycle():
 
 def test_the_policy_and_the_memory_grow_linearly():
     def sizes(horizon):
-        layered = LayeredModel(Goal(decbench.load("tiger"), 1.0, horizon, np.zeros(1, np.uint8)))
-        settings = Hyperparameters(Shape(horizon, 0, (3, 3)), passes=10, step_size=0.3, risk_seeking=2, unit=121)
-        found = restart(layered, settings, None, 0)
-        layouts = found.layouts(layered, found.shape)
+        layered = LayeredModel(Goal(decbench.load("tiger"), 1.0, horizon, Budget()))
+        restart = Restart(Shape(horizon, 0, (3, 3)), passes=10, step_size=0.3, risk_seeking=2)
+        found = restart.run(layered, unit=121, seed=0)
+        agents = found.unrolled(layered, found.shape)
         return np.array(
-            [sum(graph.nodes for graph in found.graphs), sum(part.nbytes for layout in layouts for part in layout)]
+            [sum(graph.nodes for graph in found.graphs), sum(part.nbytes for agent in agents for part in agent)]
         )
 
     assert (sizes(1000) < [1000 * 2 * 9, 1000 * 500]).all()

@@ -15,8 +15,8 @@ from decbench.experiments.runner import run_solver
 from decbench.model.decpomdp import DecPOMDP
 from decbench.policy.policy import Controller, Policy
 from tests import dense
-from tests.algorithms.solve.bounds.test_state_bounds import plain_bounds
-from tests.evaluation.test_reachable import SHAPES
+from tests.algorithms.solve.test_graphs import SIZES
+from tests.algorithms.solve.test_state_bounds import plain_bound
 
 
 def every_controller(nodes, actions, observations):
@@ -44,13 +44,13 @@ def test_as_good_as_brute_force(seed, nodes, actions, observations):
 
 
 @settings(max_examples=12)
-@given(st.integers(0, 999), st.sampled_from(SHAPES), st.sampled_from([0.01, 0.9]))
+@given(st.integers(0, 999), st.sampled_from(SIZES), st.sampled_from([0.01, 0.9]))
 def test_the_value_is_exact_never_falls_and_stays_below_the_bound(seed, shape, gamma):
     model = dense.random_model(seed, 3, *shape, density=0.4)
     result = decbench.solve(model, gamma=gamma, attempts=10, seed=seed, max_nodes=6)
-    bound = plain_bounds(model, gamma)[1]
     assert pytest.approx(dense.exact_value(model, result.policy, gamma), rel=1e-8) == result.J
     assert result.trace.J.diff().min() > -1e-9 or result.iterations == 0
+    bound = plain_bound(model, gamma)
     assert result.J <= result.details["upper_bound"] <= bound + 1e-6 * max(1, abs(bound))
     assert result.details["gap"] == pytest.approx(result.details["upper_bound"] - result.J)
 

@@ -9,7 +9,7 @@ import decbench
 from decbench.model.decpomdp import DecPOMDP
 from decbench.policy.policy import Controller, Policy
 from tests import dense
-from tests.evaluation.test_reachable import SHAPES
+from tests.algorithms.solve.test_graphs import SIZES
 
 
 def blind(model, rows):
@@ -23,7 +23,7 @@ def alternation():
 
 
 @settings(max_examples=15)
-@given(st.integers(0, 999), st.sampled_from(SHAPES))
+@given(st.integers(0, 999), st.sampled_from(SIZES))
 def test_no_restart_is_needed_for_the_best_cheap_policy(seed, shape):
     model = dense.random_model(seed, 3, *shape, density=0.4)
     rows = [[np.eye(A)[a] for A, a in zip(model.actions, joint, strict=True)] for joint in np.ndindex(model.actions)]

@@ -6,12 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import decbench
+from decbench.algorithms.solve.analysis import ModelAnalysis
 from decbench.algorithms.solve.local_search.layered_model import LayeredModel, Shape
 from decbench.algorithms.solve.local_search.layers import Layers
+from decbench.algorithms.solve.local_search.symmetry import find_symmetry
 from decbench.algorithms.solve.method import Goal
-from decbench.algorithms.solve.symmetry import find_symmetry
 from decbench.model.decpomdp import DecPOMDP
+from decbench.util.budget import Budget
 from tests import dense
+
+
+def symmetry_of(model):
+    return find_symmetry(ModelAnalysis(model), np.random.default_rng(0))
 
 
 def shuffled(model, seed, factor=1.0, shift=0.0):
@@ -43,8 +49,8 @@ def symmetric_model(seed, agents):
 @given(st.integers(0, 999), st.integers(2, 3))
 def test_shuffled_actions_and_observations_are_matched(seed, agents):
     model, actions, observations = shuffled(symmetric_model(seed, agents), seed, 1e-3, 7)
-    symmetry = find_symmetry(model, np.random.default_rng(0))
-    assert symmetry.leaders == [0] * agents
+    symmetry = symmetry_of(model)
+    assert symmetry.representatives == [0] * agents
     for i in range(agents):
         assert actions[0][symmetry.actions[i]].tolist() == actions[i].tolist()
         assert observations[0][symmetry.observations[i]].tolist() == observations[i].tolist()
@@ -54,27 +60,27 @@ def test_shuffled_actions_and_observations_are_matched(seed, agents):
 def test_both_agents_tell_tigers_sides_apart_in_one_way(seed):
     """Either both the doors and the sounds are mirrored between the agents, or neither."""
     model, actions, observations = shuffled(decbench.load("tiger"), seed)
-    symmetry = find_symmetry(model, np.random.default_rng(0))
+    symmetry = symmetry_of(model)
     same_doors = actions[0][symmetry.actions[1]].tolist() == actions[1].tolist()
     assert same_doors == (observations[0][symmetry.observations[1]].tolist() == observations[1].tolist())
 
 
 def test_only_the_outer_fire_fighters_are_alike():
-    assert find_symmetry(decbench.load("firegraph:agents=3"), np.random.default_rng(0)).leaders == [0, 1, 0]
+    assert symmetry_of(decbench.load("firegraph:agents=3")).representatives == [0, 1, 0]
 
 
 def test_unlike_agents_have_no_symmetry():
-    assert find_symmetry(dense.random_model(0, 3, (2, 2), (2, 2)), np.random.default_rng(0)) is None
+    assert symmetry_of(dense.random_model(0, 3, (2, 2), (2, 2))) is None
 
 
 @given(st.integers(0, 999), st.integers(2, 3))
 def test_passes_keep_a_shared_controller_shared(seed, agents):
     model, actions, observations = shuffled(symmetric_model(seed, agents), seed)
-    layered, random = LayeredModel(Goal(model, 0.9, None, np.zeros(1, np.uint8))), np.random.default_rng(seed)
-    layered.symmetry = find_symmetry(model, random)
+    layered, random = LayeredModel(Goal(model, 0.9, None, Budget())), np.random.default_rng(seed)
+    layered.symmetry = symmetry_of(model)
     layers = Layers(layered, Shape(1, 2, (2,) * agents), random, shared=True)
     layers.randomise()
-    layers.run(np.full(3, 0.3), 0, 1)
+    layers.improve(0.3, passes=3)
     unshuffled = [
         table[:, np.argsort(seen)][:, :, :, np.argsort(own)]
         for table, own, seen in zip(layers.tables, actions, observations, strict=True)
