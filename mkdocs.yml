@@ -21,12 +21,15 @@ nav:
   - 3. Get values and bounds:
       - solve: solve.md
       - Values on record: records.md
+      - Local search: local-search.md
       - Bounds and proofs: proofs.md
       - Point-based search: point-based.md
       - Policies and their values: policies.md
   - 4. Report them:
       - Comparisons: configs.md
-      - Tables and result folders: results.md
+      - Jobs, clusters and resuming: workers.md
+      - Result folders: results.md
+      - Tables and figures: reports.md
       - The paper's experiment: paper.md
   - Reference:
       - Python interface: python.md
@@ -35,6 +38,7 @@ nav:
       - Classes: reference/classes.md
   - Development:
       - Performance: performance.md
+      - What each part of solve earns: ablation.md
       - Layout of the code: layout.md
 
 validation:

@@ -28,7 +28,7 @@ from benchmarks.shuffling import shuffled
 from benchmarks.targets import PUBLIC_MODELS, TABLES, Case
 from decbench.algorithms.solve.driver import Solve
 from decbench.experiments.records import add_record
-from decbench.formats.policy_file import policy_text
+from decbench.policy.file import policy_text
 from decbench.util.cells import csv_text
 from decbench.util.files import write_atomically
 

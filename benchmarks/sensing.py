@@ -20,32 +20,45 @@ def rock_sample(size: int, rocks: Sequence[tuple[int, int]], start: tuple[int, i
 
     Leaving to the east earns 10, and a sample 10 or -10. Any other way out, or sampling bare ground, ends with -100.
     """
-    shape, A = (size, size, 2 ** len(rocks)), len(MOVES) + 1 + len(rocks)
+    shape = (size, size, 2 ** len(rocks))
     end = math.prod(shape)
-    x, y, good = np.unravel_index(np.arange(end), shape)
-    to, R, good_seen = np.full((A, end + 1), end), np.zeros((A, end + 1)), np.ones((A, end + 1))
-    for a, (dx, dy) in enumerate(MOVES):
-        inside = (0 <= x + dx) & (x + dx < size) & (0 <= y + dy) & (y + dy < size)
-        to[a, :end] = np.where(inside, np.ravel_multi_index((x + dx, y + dy, good), shape, mode="clip"), end)
-        R[a, :end] = np.where(inside, 0, 10 if dx > 0 else -100)
+    x, y, good_rocks = np.unravel_index(np.arange(end), shape)
     sample = len(MOVES)
+    actions = sample + 1 + len(rocks)
+    successor = np.full((actions, end + 1), end)
+    R = np.zeros((actions, end + 1))
+    looks_good = np.ones((actions, end + 1))
+
+    for action, (dx, dy) in enumerate(MOVES):
+        inside = (0 <= x + dx) & (x + dx < size) & (0 <= y + dy) & (y + dy < size)
+        moved = np.ravel_multi_index((x + dx, y + dy, good_rocks), shape, mode="clip")
+        successor[action, :end] = np.where(inside, moved, end)
+        R[action, :end] = np.where(inside, 0, 10 if dx > 0 else -100)
     R[sample, :end] = -100
-    for i, rock in enumerate(rocks):
-        here, is_good = np.flatnonzero((x == rock[0]) & (y == rock[1])), good >> i & 1
-        to[sample, here], R[sample, here] = here & ~(1 << i), 20 * is_good[here] - 10
-        right = (1 + 2 ** (-np.hypot(x - rock[0], y - rock[1]) / half_distance)) / 2
-        to[sample + 1 + i, :end], good_seen[sample + 1 + i, :end] = np.arange(end), np.where(is_good, right, 1 - right)
-    T = sparse.csr_array((np.ones(to.size), (np.arange(to.size), to.ravel())), shape=(to.size, end + 1))
-    O, here = np.stack([good_seen, 1 - good_seen], axis=-1), np.append((x == start[0]) & (y == start[1]), False)
-    return DecPOMDP.from_arrays(T, O, R.T, here / here.sum(), actions=[A], observations=[2], discount=GAMMA)
+    for i, (rock_x, rock_y) in enumerate(rocks):
+        is_good = (good_rocks & (1 << i)) > 0
+        here = np.flatnonzero((x == rock_x) & (y == rock_y))
+        successor[sample, here] = here & ~(1 << i)
+        R[sample, here] = np.where(is_good[here], 10, -10)
+        check = sample + 1 + i
+        accuracy = (1 + 2 ** (-np.hypot(x - rock_x, y - rock_y) / half_distance)) / 2
+        successor[check, :end] = np.arange(end)
+        looks_good[check, :end] = np.where(is_good, accuracy, 1 - accuracy)
+
+    T = sparse.eye_array(end + 1, format="csr")[successor.ravel()]
+    O = np.stack([looks_good, 1 - looks_good], axis=-1)
+    is_start = np.append((x == start[0]) & (y == start[1]), False)
+    belief = is_start / is_start.sum()
+    return DecPOMDP.from_arrays(T, O, R.T, belief, actions=[actions], observations=[2], discount=GAMMA)
 
 
 def side_by_side(one: DecPOMDP, other: DecPOMDP) -> DecPOMDP:
     """A team whose members each have a problem of their own. The rewards add up."""
-    (T, O), (U, P) = one.dense(), other.dense()
+    T, O = one.dense()
+    other_T, other_O = other.dense()
     return DecPOMDP.from_arrays(
-        [sparse.kron(t, u) for t in T for u in U],
-        [np.kron(o, p) for o in O for p in P],
+        [sparse.kron(t, u) for t in T for u in other_T],
+        [np.kron(o, p) for o in O for p in other_O],
         np.kron(one.R, np.ones_like(other.R)) + np.kron(np.ones_like(one.R), other.R),
         np.kron(one.start, other.start),
         actions=one.actions + other.actions,

@@ -48,7 +48,7 @@ SWITCHES = [
     Switch("exact search", tuned(TUNING, exact_priority=0), [TIGER, BOX, BIDDING]),
     Switch("subproblems", tuned(TUNING, max_branchings=0), [TIGER, GRID]),
     Switch("two-step plans", tuned(TUNING, max_joint_plans=0), [TIGER, TIGER_13, FIREGRAPH]),
-    Switch("dual descent", tuned(TUNING, max_dual_sweeps=0), [TIGER, FIREGRAPH]),
+    Switch("dual descent", tuned(TUNING, max_dual_sweeps=0), [TIGER, TIGER_13, FIREGRAPH]),
     Switch(
         "dominance",
         lambda: mock.patch.object(dynamics, "_substitutes_and_movers", _without_dominance),

@@ -126,8 +126,11 @@ class StateBounds(Stepwise):
         model = self.goal.model
         if horizon < _LONG_HORIZON:
             return None
+        # The pass gives no bound before its end, which must not count as stalling.
+        self.patience = math.inf
         Q = yield from episodic_q(model, model.R, self.goal.gamma, horizon)
         if Q is None:
+            self.patience = Stepwise.patience
             return None
         self._is_episodic = True
         self._lower_to(mdp.at_start(model, Q).max())
