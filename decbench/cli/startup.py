@@ -27,9 +27,11 @@ def fast_imports() -> Iterator[None]:
 
 
 def _import_on_first_use(package: str, name: str) -> None:
-    parent, full_name = importlib.import_module(package), f"{package}.{name}"
+    parent = importlib.import_module(package)
+    full_name = f"{package}.{name}"
     if full_name not in sys.modules and (spec := importlib.util.find_spec(full_name)) and spec.loader:
         spec.loader = importlib.util.LazyLoader(spec.loader)
-        module = sys.modules[full_name] = importlib.util.module_from_spec(spec)
+        module = importlib.util.module_from_spec(spec)
+        sys.modules[full_name] = module
         spec.loader.exec_module(module)
         setattr(parent, name, module)

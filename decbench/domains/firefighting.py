@@ -32,7 +32,7 @@ def changes(fires: np.ndarray, crew: np.ndarray, levels: int) -> tuple[np.ndarra
     """The level that each house may change to, and the probability that it does. `crew` counts the agents per house."""
     burning = np.pad(fires > 0, [(0, 0), (1, 1)])
     beside_fire = burning[:, :-2] | burning[:, 2:]
-    grows = np.where(beside_fire, GROWS_BESIDE_FIRE, GROWS_BY_ITSELF * (fires > 0))
+    grows = np.where(beside_fire, GROWS_BESIDE_FIRE, np.where(fires > 0, GROWS_BY_ITSELF, 0))
     falls = np.where(beside_fire, FALLS_BESIDE_FIRE, 1)
     # Unattended, a fire may grow. One agent may lower it, and more are sure to put it out.
     crews = [crew == 0, crew == 1, crew > 1]
@@ -44,14 +44,18 @@ def changes(fires: np.ndarray, crew: np.ndarray, levels: int) -> tuple[np.ndarra
 def fire_transition(fires: np.ndarray, crew: np.ndarray, levels: int) -> sparse.csr_array:
     """From one row of `fires` to another. The houses change independently."""
     level, probability = changes(fires, crew, levels)
-    rows, columns, probabilities = np.arange(len(fires)), np.zeros(len(fires), dtype=int), np.ones(len(fires))
+    rows = np.arange(len(fires))
+    columns = np.zeros(len(fires), dtype=int)
+    probabilities = np.ones(len(fires))
     for house in range(len(crew)):
         probabilities = np.concatenate(
             [probabilities * probability[rows, house], probabilities * (1 - probability[rows, house])]
         )
         columns = np.concatenate([columns * levels + level[rows, house], columns * levels + fires[rows, house]])
         possible = probabilities > 0
-        rows, columns, probabilities = np.tile(rows, 2)[possible], columns[possible], probabilities[possible]
+        rows = np.tile(rows, 2)[possible]
+        columns = columns[possible]
+        probabilities = probabilities[possible]
     return sparse.csr_array((probabilities, (rows, columns)), shape=(len(fires), len(fires)))
 
 
@@ -77,7 +81,8 @@ def observation_probabilities(fires: np.ndarray, places: np.ndarray) -> np.ndarr
 def build(agents: int, houses: int, levels: int) -> DecPOMDP:
     if levels < 2:
         raise InputError("firefighting needs at least 2 levels, since level 0 is no fire.")
-    states, joint_actions = power(levels, houses) * power(houses + 1, agents), power(houses, agents)
+    states = power(levels, houses) * power(houses + 1, agents)
+    joint_actions = power(houses, agents)
     observation_entries = states * joint_actions * power(2, agents)
     check_size("firefighting", states, joint_actions, observation_entries)
     fires = np.indices([levels] * houses).reshape(houses, -1).T

@@ -17,7 +17,8 @@ EACH_OTHER_WAY = 0.1
 
 def neighbour(side: int, cell: int, way: str) -> int:
     """The cell one step away, or the same cell where a wall is in the way."""
-    row, column = cell // side + STEPS[way][0], cell % side + STEPS[way][1]
+    row = cell // side + STEPS[way][0]
+    column = cell % side + STEPS[way][1]
     return row * side + column if 0 <= row < side and 0 <= column < side else cell
 
 

@@ -42,7 +42,8 @@ def next_condition(part: Component, condition: str, action: str) -> dict[str, fl
     """A replacement that works makes the component good. Then it wears as usual."""
     wear = {"good": either(part.stays_good, "good", "worn"), "worn": either(part.stays_worn, "worn", "failed")}
     following: dict[str, float] = {}
-    for before, p in either(part.replacing_works * (action == "replace"), "good", condition).items():
+    renewed = part.replacing_works if action == "replace" else 0
+    for before, p in either(renewed, "good", condition).items():
         for after, q in wear.get(before, {"failed": 1}).items():
             if p * q:
                 following[after] = following.get(after, 0) + p * q
@@ -70,12 +71,15 @@ class Maintenance(Rules):
     def observe(self, agent: int, actions: Actions, state: Conditions) -> dict[str, float] | str:
         if actions[agent] != "inspect":
             return "nothing"
-        p, f = COMPONENTS[agent].accuracy, COMPONENTS[agent].finds_failure
+        p = COMPONENTS[agent].accuracy
+        f = COMPONENTS[agent].finds_failure
         rows = {"good": (p, 1 - p, 0), "worn": ((1 - p) / 2, p, (1 - p) / 2), "failed": (0, 1 - f, f)}
         return dict(zip(CONDITIONS, rows[state[agent]], strict=True))
 
     def reward(self, state: Conditions, actions: Actions, next_state: Conditions) -> float:
-        return -_action_cost(actions) - FAILURE_COST * (len(state) - state.count("failed") < self.k)
+        working = len(state) - state.count("failed")
+        penalty = FAILURE_COST if working < self.k else 0
+        return -_action_cost(actions) - penalty
 
     def state_name(self, state: Conditions) -> str:
         return "_".join(state)
@@ -91,7 +95,7 @@ class Maintenance(Rules):
 def _action_cost(actions: Actions) -> float:
     prices = ({"replace": part.replacing_cost, "inspect": part.inspecting_cost} for part in COMPONENTS)
     cost = sum(price.get(action, 0) for price, action in zip(prices, actions, strict=True))
-    return cost + MOBILISATION_COST * (cost > 0)
+    return cost + MOBILISATION_COST if cost else 0
 
 
 build = Maintenance

@@ -74,7 +74,8 @@ class Mars(Rules):
         return f"{site}-{'done' if site in state.finished else 'open'}"
 
     def reward(self, state: State, actions: Actions, next_state: State) -> float:
-        (first, second), (site, other_site) = actions, state.sites
+        first, second = actions
+        site, other_site = state.sites
         if first in MOVES or second in MOVES:
             return own_reward(state, site, first) + own_reward(state, other_site, second)
         if site == other_site and site not in state.finished:

@@ -48,7 +48,9 @@ class Recycling(Rules):
         return batteries[agent]
 
     def reward(self, batteries: Batteries, actions: Actions, next_batteries: Batteries) -> float:
-        cans = SMALL_CAN * actions.count("search-small") + BIG_CAN * (actions.count("search-big") == 2)
+        cans = SMALL_CAN * actions.count("search-small")
+        if actions.count("search-big") == 2:
+            cans += BIG_CAN
         risks = [RUNS_FLAT[action] for level, action in zip(batteries, actions, strict=True) if level == "low"]
         return cans * math.prod(1 - risk for risk in risks) + RESCUE * sum(risks)
 

@@ -26,13 +26,16 @@ class Switch(Rules):
     def __init__(self, agents: int = 3) -> None:
         if agents < 2:
             raise InputError("switch needs at least 2 agents, since it lasts 4 * agents - 6 days.")
-        self.agents, self.horizon = agents, 4 * agents - 6
+        self.agents = agents
+        self.horizon = 4 * agents - 6
 
     def start(self) -> dict[State, float]:
         return self._next_day(frozenset(), light=False)
 
     def first_observation(self, agent: int, state: State) -> str:
-        return "outside" if agent != state.visitor else "light-on" if state.light else "light-off"
+        if agent != state.visitor:
+            return "outside"
+        return "light-on" if state.light else "light-off"
 
     def actions(self, agent: int, state: State) -> tuple[str, ...]:
         return ACTIONS if agent == state.visitor else ACTIONS[:1]
@@ -47,7 +50,9 @@ class Switch(Rules):
         return state is None
 
     def reward(self, state: State, actions: tuple[str, ...], next_state: State | None) -> float:
-        return 0 if "announce" not in actions else 1 if len(state.visited) == self.agents else -1
+        if "announce" not in actions:
+            return 0
+        return 1 if len(state.visited) == self.agents else -1
 
     def state_name(self, state: State) -> str:
         visited = "-".join(map(str, sorted(state.visited)))

@@ -34,8 +34,13 @@ def channel(actions: Actions) -> str:
 
 
 def next_queue(state: State, actions: Actions, queue: int) -> int:
-    served = channel(actions) == "success" and actions[AGENT_SERVING_QUEUE[queue]] == "transmit"
-    return min(max(state.queues[queue] - served, 0) + (state.sources[queue] == "on"), CAPACITY)
+    length = state.queues[queue]
+    is_served = channel(actions) == "success" and actions[AGENT_SERVING_QUEUE[queue]] == "transmit"
+    if is_served:
+        length = max(length - 1, 0)
+    if state.sources[queue] == "on":
+        length = min(length + 1, CAPACITY)
+    return length
 
 
 def next_source(source: str) -> dict[str, float]:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
 
 from decbench.model.distributions import row_sums
@@ -165,9 +166,7 @@ class Controller:
             f"The dense transition array of a controller with {self.nodes:,} nodes needs",
             "Controller.edges holds the same numbers as a sparse matrix.",
         )
-        dense = self.edges.toarray().reshape(self.nodes, -1, self.nodes)
-        dense.flags.writeable = False
-        return dense
+        return _frozen(self.edges.toarray().reshape(self.nodes, -1, self.nodes))
 
     def _content(self) -> tuple[Any, ...]:
         edges = self.edges
@@ -233,8 +232,7 @@ def distributions(values: Any, part: str, dimensions: int) -> np.ndarray:
         raise InputError(f"{part} must be a non-empty array with {dimensions} dimension(s), not of shape {rows.shape}.")
     with np.errstate(invalid="ignore", over="ignore"):
         rows /= _divisors(part, rows.sum(axis=-1), (rows < 0).any(axis=-1))[..., None]
-    rows.flags.writeable = False
-    return rows
+    return _frozen(rows)
 
 
 def _sparse_distributions(values: Any) -> sparse.csr_array:
@@ -266,11 +264,15 @@ def _divisors(part: str, sums: np.ndarray, negative: Any) -> np.ndarray:
 
 def _read_only(edges: sparse.csr_array) -> sparse.csr_array:
     index = np.int32 if max(edges.nnz, *edges.shape) < 2**31 else np.int64
-    edges.indices = edges.indices.astype(index, copy=False)
-    edges.indptr = edges.indptr.astype(index, copy=False)
-    for array in (edges.data, edges.indices, edges.indptr):
-        array.flags.writeable = False
+    edges.data = _frozen(edges.data)
+    edges.indices = _frozen(edges.indices.astype(index, copy=False))
+    edges.indptr = _frozen(edges.indptr.astype(index, copy=False))
     return edges
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only view. Unlike the array's own flag, it cannot be made writable again."""
+    return as_strided(array, writeable=False)
 
 
 def _indices(values: Any, part: str, dimensions: int, count: int, item: str) -> np.ndarray:

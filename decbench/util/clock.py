@@ -17,8 +17,10 @@ class _Clock:
     """Runs while any thread is compiling, so that nested or simultaneous compilations count once."""
 
     def __init__(self, seconds: float = 0.0) -> None:
-        self._lock, self._depth = threading.Lock(), 0
-        self._finished, self._began = seconds, 0.0
+        self._lock = threading.Lock()
+        self._depth = 0
+        self._finished = seconds
+        self._began = 0.0
 
     def start(self) -> None:
         with self._lock:

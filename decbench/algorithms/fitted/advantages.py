@@ -5,11 +5,12 @@ way. Each mean is shrunk by how much of it is noise, and the move is measured in
 scale of the rewards nor the size of the team matters.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from decbench.algorithms.fitted.linear_value import Design, LinearValue
+from decbench.algorithms.fitted.basis import Basis
+from decbench.algorithms.fitted.linear_value import Design, LinearValue, td_errors
 from decbench.algorithms.fitted.samples import Samples
 from decbench.algorithms.fitted.tables import PolicyTables
 from decbench.algorithms.fitted.tuning import TUNING
@@ -17,6 +18,46 @@ from decbench.compiled.jit import entry
 from decbench.util.budget import Budget
 
 _TINY = 1e-12
+
+
+class Credit:
+    """Credit assignment in a large team: the part of each error that arises near an agent. The rest is mostly noise.
+
+    The reward is fitted as a sum over agents, as V is. Agents with close indices count as near.
+    """
+
+    def __init__(self, basis: Basis, actions: Sequence[int]) -> None:
+        self._rewards = LinearValue(basis, actions)
+
+    @staticmethod
+    def applies(basis: Basis, agents: int) -> bool:
+        """Whether the team is large, and some basis functions belong to single agents."""
+        return agents >= TUNING.credit_team and any(function.agent is not None for function in basis.functions)
+
+    def nearby(
+        self, V: LinearValue, design: Design, samples: Samples, gamma: float, trace: float
+    ) -> Iterator[np.ndarray]:
+        """For each agent in turn, the errors of its neighbours' and its own terms."""
+        # A reward is explained by the actions before it and the state after it.
+        before = samples.previous
+        after = design._replace(
+            terms=self._rewards.terms, nodes=self._rewards.node_rows(samples.actions.take(before, axis=1))
+        )
+        self._rewards.regress(after, samples.rewards[before], np.where(before >= 0, samples.weights[before], 0))
+        agents = len(samples.nodes)
+        window: dict[int, np.ndarray] = {}
+        total, zeros = np.zeros((2, len(before)))
+        counts = np.bincount(samples.times, samples.weights > 0) + 1e-9
+        for agent in range(agents + TUNING.reach):
+            if agent < agents:
+                rewards = np.where(samples.following >= 0, self._rewards.part(after, agent)[samples.following], 0)
+                window[agent] = td_errors(samples, rewards, V.part(design, agent), gamma, 0.0)
+                total += window[agent]
+            total -= window.pop(agent - 2 * TUNING.reach - 1, 0)
+            if agent >= TUNING.reach:
+                # Per-agent TD errors need not have zero mean, so each step's mean is subtracted.
+                means = np.bincount(samples.times, total) / counts
+                yield td_errors(samples, total - means[samples.times], zeros, gamma, trace)
 
 
 def moves(
@@ -31,7 +72,8 @@ def moves(
     budget: Budget,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The changes of log `rows.action` and log `rows.transition`. `nearby` errors are shrunk separately."""
-    F, unit = samples.weights, float(np.abs(errors).max()) or 1.0
+    F = samples.weights
+    unit = float(np.abs(errors).max()) or 1.0
     tables = (rows.action, rows.transition)
     # [agent, part of the errors, row, choice, sum]
     tallies = [np.zeros((len(table), 2 if nearby else 1, *table.shape[1:], 3)) for table in tables]
@@ -39,15 +81,21 @@ def moves(
     for i, nodes in enumerate(samples.nodes):
         budget.check()
         entered_by = rows.transition_rows(nodes, samples.observations[i], samples.previous)
-        parts = (near := next(nearby), errors - near) if nearby else (errors,)
+        parts = [errors]
+        if nearby:
+            near = next(nearby)
+            parts = [near, errors - near]
         for k, part in enumerate(parts):
-            by_action, by_node = tallies[0][i, k], tallies[1][i, k]
+            by_action = tallies[0][i, k]
+            by_node = tallies[1][i, k]
             _tally(nodes, samples.actions[i], entered_by, F, part, F @ part / len(F), unit, by_action, by_node)
         V.add_by_node(design, i, entered_by, F, predicted[1][i])
     found = []
     for table, tally, from_V in zip(tables, tallies, predicted, strict=True):
         if tied:
-            table, tally, from_V = table[:1], tally.sum(axis=0, keepdims=True), from_V.sum(axis=0, keepdims=True)
+            table = table[:1]
+            tally = tally.sum(axis=0, keepdims=True)
+            from_V = from_V.sum(axis=0, keepdims=True)
         found.append((rate * _advantages(table, tally, from_V / unit)).clip(-TUNING.largest_move, TUNING.largest_move))
     return found[0], found[1]
 
@@ -58,12 +106,13 @@ def _advantages(probabilities: np.ndarray, tallies: np.ndarray, from_V: np.ndarr
     pool = _over_neighbours if rest else _over_all
     visits = first[..., 0].sum(axis=-1, keepdims=True) + _TINY
     from_V = (from_V - (probabilities * from_V).sum(axis=-1, keepdims=True)) / visits
-    advantages, variance, prior_weight = _shrunk(first, TUNING.least_signal, pool)
+    advantages, variance, prior_weight = _shrunk(first, TUNING.min_signal, pool)
     advantages += from_V * visits / (visits + prior_weight)
     variance = variance + pool(visits * probabilities * from_V**2) / pool(visits)
     for distant in rest:
-        means, spread, _ = _shrunk(distant, TUNING.least_distant_signal, _over_all)
-        advantages, variance = advantages + means, variance + spread
+        means, spread, _ = _shrunk(distant, TUNING.min_distant_signal, _over_all)
+        advantages = advantages + means
+        variance = variance + spread
     advantages -= (probabilities * advantages).sum(axis=-1, keepdims=True)
     return advantages / np.sqrt(variance + _TINY**2)
 
@@ -84,9 +133,9 @@ def _over_all(amounts: np.ndarray) -> np.ndarray:
 
 
 def _over_neighbours(amounts: np.ndarray) -> np.ndarray:
-    return np.convolve(amounts.sum(axis=(1, 2)), np.ones(2 * TUNING.reach + 1))[
-        TUNING.reach : -TUNING.reach, None, None
-    ]
+    reach = TUNING.reach
+    sums = np.convolve(amounts.sum(axis=(1, 2)), np.ones(2 * reach + 1))
+    return sums[reach:-reach, None, None]
 
 
 @entry
@@ -104,7 +153,9 @@ def _tally(
     """For each choice in each row: the sum of its samples' weights, of their weighted errors, and of their squares."""
     for s in range(len(F)):
         error = F[s] * (errors[s] - mean) / unit
-        node, action, row = np.uint64(nodes[s]), np.uint64(actions[s]), np.uint64(entered_by[s])
+        node = np.uint64(nodes[s])
+        action = np.uint64(actions[s])
+        row = np.uint64(entered_by[s])
         for k, amount in enumerate((F[s], error, error * error)):
             by_action[node, action, k] += amount
             by_node[row, node, k] += amount

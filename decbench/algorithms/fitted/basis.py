@@ -1,5 +1,6 @@
 """The basis functions of V: tables over binned features, and the features themselves as linear terms."""
 
+import math
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -18,6 +19,11 @@ class Function(NamedTuple):
     line: tuple[int, float, float] | None = None  # a feature's row, mean and standard deviation
 
     @property
+    def first_row(self) -> int:
+        """The row of the first feature that it reads."""
+        return self.line[0] if self.line else self.axes[0][0]
+
+    @property
     def cells(self) -> int:
         """The size of the table."""
         return int(np.prod([len(edges) + 1 for _, edges in self.axes]))
@@ -28,18 +34,19 @@ class Basis:
 
     def __init__(self, samples: Samples, timed: bool) -> None:
         groups, width, count = samples.features.shape
-        read = samples.features[..., :: -(-count // TUNING.most_samples_for_bins)].reshape(groups * width, -1)
+        stride = math.ceil(count / TUNING.max_samples_for_bins)
+        read = samples.features[..., ::stride].reshape(groups * width, -1)
         self.functions: list[Function] = []
         for group in range(groups):
             ordered = {row: np.sort(read[row]) for row in range(group * width, (group + 1) * width)}
             varied = {row: values for row, values in ordered.items() if values[0] < values[-1]}
             self.functions += _functions(group if groups > 1 else None, varied, samples.given)
         agents = len(samples.nodes)
-        if groups == 1 and len(self.functions) * agents > TUNING.most_shared_terms:
+        if groups == 1 and len(self.functions) * agents > TUNING.max_shared_terms:
             # There are too many to give all of them to every agent. Features tend to come in the agents' order.
-            self.functions = [f._replace(agent=(f.line or f.axes[0])[0] * agents // width) for f in self.functions]
+            self.functions = [each._replace(agent=each.first_row * agents // width) for each in self.functions]
         if timed:
-            self.functions.append(Function(None, ((-1, _edges(samples.times.astype(float), TUNING.most_categories)),)))
+            self.functions.append(Function(None, ((-1, _edges(samples.times.astype(float), TUNING.max_categories)),)))
         self.functions.insert(0, Function(None))
 
     def apply(self, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
@@ -60,19 +67,23 @@ class Basis:
 
 def _functions(agent: int | None, ordered: dict[int, np.ndarray], given: bool) -> list[Function]:
     """Linear terms, then a table for each feature. Unless the features were `given`, also tables over several."""
-    lines, tables = [], []
+    lines = []
+    tables = []
     for row, values in ordered.items():
         finite = values[np.isfinite(values)]
-        whole, distinct = not (finite % 1).any(), np.count_nonzero(values[1:] != values[:-1]) + 1
-        if distinct > TUNING.bins[0] and (size := np.abs(finite).max()):
+        whole = not (finite % 1).any()
+        distinct = np.count_nonzero(values[1:] != values[:-1]) + 1
+        size = np.abs(finite).max(initial=0)
+        if distinct > TUNING.bins[0] and size:
             lines.append(Function(agent, line=(row, size * (finite / size).mean(), size * (finite / size).std())))
         tables.append(Function(agent, ((row, _edges(values, TUNING.bins[0])),)))
         if whole and distinct > TUNING.bins[0]:
-            tables.append(Function(agent, ((row, _edges(values, TUNING.most_categories)),)))
+            tables.append(Function(agent, ((row, _edges(values, TUNING.max_categories)),)))
     if not given:
-        few = len(ordered) <= TUNING.most_features_for_all_pairs
+        few = len(ordered) <= TUNING.max_features_for_all_pairs
         sets: list[tuple[int, ...]] = list(combinations(ordered, 2) if few else pairwise(ordered))
-        sets += [tuple(ordered)] * (2 < len(ordered) <= len(TUNING.bins))
+        if 2 < len(ordered) <= len(TUNING.bins):
+            sets.append(tuple(ordered))
         tables += [
             Function(agent, tuple((row, _edges(ordered[row], TUNING.bins[len(rows) - 1])) for row in rows))
             for rows in sets
@@ -91,9 +102,11 @@ def _edges(ordered: np.ndarray, bins: int) -> np.ndarray:
 @entry
 def _add_axis(numbers: np.ndarray, edges: np.ndarray, cells: np.ndarray) -> None:
     for s in range(len(numbers)):
-        low, width = 0, len(edges) + 1
+        low = 0
+        width = len(edges) + 1
         while width > 1:
             half = width // 2
-            low += half * (edges[np.uint64(low + half - 1)] <= numbers[s])
+            if edges[np.uint64(low + half - 1)] <= numbers[s]:
+                low += half
             width -= half
         cells[s] = cells[s] * (len(edges) + 1) + low

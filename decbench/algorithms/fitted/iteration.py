@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from decbench.algorithms.fitted.advantages import moves
+from decbench.algorithms.fitted.advantages import Credit, moves
 from decbench.algorithms.fitted.basis import Basis
-from decbench.algorithms.fitted.credit import Credit
 from decbench.algorithms.fitted.linear_value import Design, LinearValue
 from decbench.algorithms.fitted.samples import Samples, draw_samples, episode_count
 from decbench.algorithms.fitted.tables import PolicyTables
@@ -32,7 +31,10 @@ class Iteration:
     def __init__(
         self, simulator: Sampler, gamma: float, horizon: int | None, rng: np.random.Generator, restart: int = 1
     ) -> None:
-        self._simulator, self._gamma, self._horizon, self._rng = simulator, gamma, horizon, rng
+        self._simulator = simulator
+        self._gamma = gamma
+        self._horizon = horizon
+        self._rng = rng
         effective_horizon = min(1 / (1 - gamma) if gamma < 1 else math.inf, horizon or math.inf)
         # One agent's random action can break the coordination of a whole team.
         team_factor = min(1, math.sqrt(TUNING.small_team / simulator.agents))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decbench.algorithms.fitted.basis import Basis
+from decbench.algorithms.fitted.basis import Basis, Function
 from decbench.algorithms.fitted.samples import Samples
 from decbench.algorithms.fitted.tuning import TUNING
 from decbench.compiled.jit import entry
@@ -33,27 +33,44 @@ class LinearValue:
     """A linear function of the state and the agents' nodes, which is fitted incrementally."""
 
     def __init__(self, basis: Basis, nodes: Sequence[int]) -> None:
-        self._basis, agents = basis, len(nodes)
-        joint, nobody = agents, agents + 1
-        joint_nodes = math.prod(nodes)
-        has_joint = agents > 1 and max(joint_nodes, 2**agents) <= TUNING.most_joint_nodes
-        self._strides = np.cumprod([1, *nodes[:0:-1]])[::-1] if has_joint else np.zeros(agents, dtype=int)
-        terms: list[tuple[int, ...]] = []
-        first = lines = 0
-        # For each agent, the terms that depend on its node, and how far apart its nodes' weights are.
-        own: list[list[tuple[int, int]]] = [[] for _ in nodes]
-        for index, function in enumerate(basis.functions):
-            lines += function.line is not None
-            groups = list(range(agents)) if function.agent is None else [function.agent]
-            for group in [nobody] * (index == 0) + groups + [joint] * has_joint:
-                count = nodes[group] if group < agents else joint_nodes if group == joint else 1
-                for agent in range(agents) if group == joint else [group] * (group < agents):
-                    own[agent].append((len(terms), self._strides[agent] if group == joint else 1))
-                terms.append((index, lines if function.line else 0, group, count, first))
-                first += function.cells * count
-        self.terms, self._own = np.array(terms, dtype=np.int64), [np.array(pairs, dtype=np.int64) for pairs in own]
+        self._basis = basis
         self._nodes = nodes
-        self._weights, self._evidence = np.zeros(first), np.zeros(first)
+        agents = len(nodes)
+        self._has_joint = agents > 1 and max(math.prod(nodes), 2**agents) <= TUNING.max_joint_nodes
+        self._strides = np.cumprod([1, *nodes[:0:-1]])[::-1] if self._has_joint else np.zeros(agents, dtype=int)
+
+        terms: list[tuple[int, ...]] = []
+        # For each agent, the terms that depend on its node, and how far apart its nodes' weights are.
+        terms_of: list[list[tuple[int, int]]] = [[] for _ in nodes]
+        weights = 0
+        lines = 0
+        for index, function in enumerate(basis.functions):
+            if function.line:
+                lines += 1
+            for group, count in self._groups(function, is_constant=index == 0):
+                if group < agents:
+                    terms_of[group].append((len(terms), 1))
+                elif group == agents:
+                    for agent in range(agents):
+                        terms_of[agent].append((len(terms), self._strides[agent]))
+                terms.append((index, lines if function.line else 0, group, count, weights))
+                weights += function.cells * count
+        self.terms = np.array(terms, dtype=np.int64)
+        self._terms_of = [np.array(pairs, dtype=np.int64) for pairs in terms_of]
+        self._weights = np.zeros(weights)
+        self._evidence = np.zeros(weights)
+
+    def _groups(self, function: Function, is_constant: bool) -> list[tuple[int, int]]:
+        """The rows of `Design.nodes` with which a function forms terms, each with its number of nodes."""
+        agents = len(self._nodes)
+        groups = [(agents + 1, 1)] if is_constant else []
+        if function.agent is None:
+            groups += enumerate(self._nodes)
+        else:
+            groups.append((function.agent, self._nodes[function.agent]))
+        if self._has_joint:
+            groups.append((agents, math.prod(self._nodes)))
+        return groups
 
     def design(self, samples: Samples) -> Design:
         """The basis, evaluated at the samples."""
@@ -61,7 +78,7 @@ class LinearValue:
 
     def node_rows(self, nodes: np.ndarray) -> np.ndarray:
         """`Design.nodes` for nodes[agent, sample]."""
-        joint = self._strides @ nodes if self._strides.any() else nodes[0]
+        joint = self._strides @ nodes if self._has_joint else nodes[0]
         return np.vstack([nodes, joint, np.zeros_like(joint)], dtype=np.int32)
 
     def values(self, design: Design) -> np.ndarray:
@@ -72,11 +89,11 @@ class LinearValue:
 
     def part(self, design: Design, agent: int) -> np.ndarray:
         """The sum of the terms that depend on one agent's node."""
-        return self.values(design._replace(terms=self.terms[self._own[agent][:, 0]]))
+        return self.values(design._replace(terms=self.terms[self._terms_of[agent][:, 0]]))
 
     def add_by_node(self, design: Design, agent: int, rows: np.ndarray, F: np.ndarray, sums: np.ndarray) -> None:
         """Add to sums[row of a sample, z] its weight times that part, had the agent been in node z."""
-        _add_by_node(*design, self._weights, agent, self._nodes[agent], self._own[agent], rows, F, sums)
+        _add_by_node(*design, self._weights, agent, self._nodes[agent], self._terms_of[agent], rows, F, sums)
 
     def fit(self, design: Design, samples: Samples, values: np.ndarray, gamma: float, trace: float) -> np.ndarray:
         """Fit V to TD(λ) returns, starting from the estimates in `values`. Return the errors that remain."""
@@ -141,8 +158,11 @@ def _add_values(
     values: np.ndarray,
 ) -> None:
     for term in terms:
-        cell, factor, node = cells[term[_FUNCTION]], factors[term[_FACTOR]], nodes[term[_GROUP]]
-        first, count = term[_FIRST], term[_NODES]
+        cell = cells[term[_FUNCTION]]
+        factor = factors[term[_FACTOR]]
+        node = nodes[term[_GROUP]]
+        first = term[_FIRST]
+        count = term[_NODES]
         for s in range(len(values)):
             values[s] += factor[s] * weights[np.uint64(first + cell[s] * count + node[s])]
 
@@ -156,18 +176,23 @@ def _add_by_node(
     weights: np.ndarray,
     agent: int,
     choices: int,
-    own: np.ndarray,
+    agent_terms: np.ndarray,
     rows: np.ndarray,
     F: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    for k in range(len(own)):
-        term, stride = terms[own[k, 0]], own[k, 1]
-        cell, factor, node = cells[term[_FUNCTION]], factors[term[_FACTOR]], nodes[term[_GROUP]]
-        first, count = term[_FIRST], term[_NODES]
+    for k in range(len(agent_terms)):
+        term = terms[agent_terms[k, 0]]
+        stride = agent_terms[k, 1]
+        cell = cells[term[_FUNCTION]]
+        factor = factors[term[_FACTOR]]
+        node = nodes[term[_GROUP]]
+        first = term[_FIRST]
+        count = term[_NODES]
         for s in range(len(F)):
             slot = first + cell[s] * count + node[s] - stride * nodes[agent, s]
-            row, weight = np.uint64(rows[s]), F[s] * factor[s]
+            row = np.uint64(rows[s])
+            weight = F[s] * factor[s]
             for z in range(choices):
                 sums[row, z] += weight * weights[np.uint64(slot + stride * z)]
 
@@ -187,8 +212,11 @@ def _sweep(
     """Backfitting: least squares for one term after another. Earlier samples damp the change of each weight."""
     for t in range(1, len(terms)):
         term = terms[t]
-        cell, factor, node = cells[term[_FUNCTION]], factors[term[_FACTOR]], nodes[term[_GROUP]]
-        first, count = term[_FIRST], term[_NODES]
+        cell = cells[term[_FUNCTION]]
+        factor = factors[term[_FACTOR]]
+        node = nodes[term[_GROUP]]
+        first = term[_FIRST]
+        count = term[_NODES]
         end = terms[t + 1, _FIRST] if t + 1 < len(terms) else len(weights)
         for slot in range(first, end):
             sums[slot] = 0.0

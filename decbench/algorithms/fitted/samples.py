@@ -38,7 +38,7 @@ def episode_count(simulator: Sampler, gamma: float, horizon: int | None, samples
     length = (gamma ** (np.arange(episode_length(gamma, horizon, TUNING.negligible_weight)) / 2)).sum()
     width = simulator.agents + _features(simulator, simulator.reset(np.random.default_rng(0), 1))[0].size
     episodes = min(
-        max(round(min(samples, TUNING.most_features / width) / length), TUNING.fewest_episodes),
+        max(round(min(samples, TUNING.max_features / width) / length), TUNING.min_episodes),
         simulator.max_sample,
     )
     limits.MEMORY.check(_BYTES_PER_FEATURE * width * length * episodes, "The samples of fitted need", "Or lower gamma.")
@@ -58,21 +58,27 @@ def draw_samples(
     rollouts = Rollouts(simulator, policy, rng, budget)
     length = episode_length(gamma, horizon, TUNING.negligible_weight)
 
+    # An episode that is cut off takes one more step, which gives V to its last sample.
+    steps = length if length == horizon else length + 1
+
     def keep(time: int) -> int:
-        if time >= length + (length != horizon):
+        if time >= steps:
             return 0
         return math.ceil(episodes * gamma ** (max(time - 1, 0) / 2))
 
     parts: list[tuple[np.ndarray, ...]] = []
-    first, latest = 0, np.full(episodes, -1)
+    first = 0
+    latest = np.full(episodes, -1)
     for time, step in enumerate(rollouts.steps(episodes, lambda states: _features(simulator, states), keep)):
         if parts and step.seen[0].shape[:2] != parts[0][4].shape[:2]:
             raise InputError(f"The states of {simulator.name} vary in size, so fitted needs features() of one size.")
-        count, previous = len(step.episodes), latest[step.episodes]
-        latest[step.episodes], first = first + np.arange(count), first + count
+        count = len(step.episodes)
+        previous = latest[step.episodes]
+        latest[step.episodes] = first + np.arange(count)
+        first = first + count
         # Whether a step counts must not depend on its outcome, such as on whether the episode ended.
         counted = keep(time if time + 1 == horizon else time + 1)
-        weights = (step.episodes < counted) * gamma**time / max(counted, 1)
+        weights = np.where(step.episodes < counted, gamma**time / max(counted, 1), 0.0)
         choices = (step.nodes, step.actions, step.observations)
         parts.append((weights, step.rewards, np.full(count, time), previous, step.seen[0], *choices))
     weights, rewards, times, previous, features, *rest = (
@@ -87,8 +93,8 @@ def _features(simulator: Sampler, states: np.ndarray) -> tuple[np.ndarray, bool]
     """The features as [agent or 0, feature, episode], and whether the simulator gave them."""
     features = simulator.features(states)
     numbers = _state_numbers(states) if features is None else features
-    own = numbers.ndim > 2 and numbers.shape[1] == simulator.agents
-    numbers = numbers.reshape(len(states), simulator.agents if own else 1, -1)
+    is_per_agent = numbers.ndim > 2 and numbers.shape[1] == simulator.agents
+    numbers = numbers.reshape(len(states), simulator.agents if is_per_agent else 1, -1)
     return numbers.transpose(1, 2, 0).astype(float, order="C"), features is not None
 
 

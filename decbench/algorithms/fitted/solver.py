@@ -55,12 +55,13 @@ class Fitted(Solver):
 
     def _restarts(self) -> Iterator[None]:
         """The endless sequence of restarts. It yields after each iteration."""
-        rows, rng = PolicyTables.of(self.policy), self._rng
-        team = rows.equal_sizes and self.model.agents >= TUNING.shared_team
+        rows = PolicyTables.of(self.policy)
+        rng = self._rng
+        is_team = rows.equal_sizes and self.model.agents >= TUNING.shared_team
         if not self.settings.init:
-            yield from self._restart(rows.shared() if team else rows, once=True)
+            yield from self._restart(rows.shared() if is_team else rows, once=True)
             self._offer(self._best_simple_policy(rows).policy())
-        for share in cycle([team, rows.equal_sizes]):
+        for share in cycle([is_team, rows.equal_sizes]):
             yield from self._restart(PolicyTables.of(self.policy), noise=TUNING.small_noise)
             yield from self._restart(self._best_simple_policy(rows), noise=TUNING.small_noise)
             fresh = rows.mixed(1.0, rng)
@@ -69,11 +70,14 @@ class Fitted(Solver):
 
     def _restart(self, rows: PolicyTables, noise: float = 0, once: bool = False) -> Iterator[None]:
         """Agents that share a controller do so for the first round. `noise` is in multiples of the exploration."""
-        number = self.details["attempts"] = self.details.get("attempts", 0) + 1
+        number = self.details.get("attempts", 0) + 1
+        self.details["attempts"] = number
         iteration = Iteration(self._simulator, self.gamma, self.settings.horizon, self._rng, number)
-        tied, reached = rows.is_shared and self.model.agents > 1, -np.inf
+        tied = rows.is_shared and self.model.agents > 1
+        reached = -np.inf
         rows = rows.mixed(min(1, noise * iteration.exploration), self._rng)
-        rows = rows.shared() if tied else rows
+        if tied:
+            rows = rows.shared()
         while True:
             for done, rate in enumerate(np.linspace(*TUNING.step_sizes, TUNING.round_iterations), 1):
                 rows = iteration.improved(rows, rate, tied, self._budget)
@@ -83,24 +87,29 @@ class Fitted(Solver):
                     yield
             J, error = max(self._offer(iteration.pruned(rows)), self._offer(rows.likeliest().policy()))
             yield
-            gain, reached = J - reached, J
+            gain = J - reached
+            reached = J
             if once or not gain > max(error, self._best - J) / TUNING.patience:
                 return
             if tied:
-                rows, tied = rows.mixed(TUNING.untying_noise * iteration.exploration, self._rng), False
+                rows = rows.mixed(TUNING.untying_noise * iteration.exploration, self._rng)
+                tied = False
 
     def _best_simple_policy(self, like: PolicyTables) -> PolicyTables:
         """The best of some random deterministic policies.
 
         Small steps seldom reach a policy whose parts are useless on their own, or leave one that never earns a reward.
         """
-        best, highest = like, -np.inf
+        best = like
+        highest = -np.inf
         for draw in range(TUNING.simple_policies):
             rows = like.random_deterministic(self._rng)
-            rows = rows.shared() if like.equal_sizes and (draw % 2 or self.model.agents >= TUNING.shared_team) else rows
+            if like.equal_sizes and (draw % 2 or self.model.agents >= TUNING.shared_team):
+                rows = rows.shared()
             J = self._estimate(rows.policy(), max(8, self._episodes // 16))[0]
             if highest < J:
-                best, highest = rows, J
+                best = rows
+                highest = J
         return best
 
     def _offer(self, policy: Policy) -> tuple[float, float]:
@@ -109,7 +118,8 @@ class Fitted(Solver):
         if self.model.is_exact and not self.stopping:
             J = self.true_value(policy)
         if self._best < J:
-            self.policy, self._best = policy, J
+            self.policy = policy
+            self._best = J
         return J, error
 
     def _estimate(self, policy: Policy, episodes: int) -> tuple[float, float]:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from decbench.policy.policy import Controller, Policy
+from decbench.policy.controller import Controller
+from decbench.policy.policy import Policy
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,8 @@ class PolicyTables:
     def of(cls, policy: Policy) -> "PolicyTables":
         """The tables of a policy."""
         sizes = tuple(zip(policy.nodes, policy.actions, policy.observations, strict=True))
-        agents, (Z, A, Y) = len(sizes), np.max(sizes, axis=0)
+        agents = len(sizes)
+        Z, A, Y = np.max(sizes, axis=0)
         rows = cls(np.zeros((agents, Z, A)), np.zeros((agents, Z * Y + 1, Z)), sizes)
         for i, agent in enumerate(policy.agents):
             for part, own in zip(rows._parts(i), (agent.initial, agent.action, agent.transition), strict=True):
@@ -31,12 +33,13 @@ class PolicyTables:
         return Policy([Controller(*self._parts(i)) for i in range(len(self.sizes))])
 
     def _parts(self, agent: int) -> tuple[np.ndarray, ...]:
-        (z, a, y), Z, transition = self.sizes[agent], self.action.shape[1], self.transition[agent]
+        z, a, y = self.sizes[agent]
+        Z = self.action.shape[1]
+        transition = self.transition[agent]
         return transition[-1, :z], self.action[agent, :z, :a], transition[:-1].reshape(Z, -1, Z)[:z, :y, :z]
 
     def _with(self, action: np.ndarray, transition: np.ndarray) -> "PolicyTables":
-        parts = (part / np.maximum(part.sum(axis=-1, keepdims=True), 1e-300) for part in (action, transition))
-        return PolicyTables(next(parts), next(parts), self.sizes)
+        return PolicyTables(_normalised(action), _normalised(transition), self.sizes)
 
     def _uniform(self) -> tuple[np.ndarray, np.ndarray]:
         z, a, _ = np.array(self.sizes).T[..., None, None]
@@ -50,7 +53,7 @@ class PolicyTables:
     def without(self, rate: float) -> "PolicyTables":
         """Without the entries that are below their share of `rate`."""
         parts = zip((self.action, self.transition), self._uniform(), strict=True)
-        return self._with(*(part * (part >= rate * uniform) for part, uniform in parts))
+        return self._with(*(np.where(part >= rate * uniform, part, 0) for part, uniform in parts))
 
     def mixed(self, share: float, rng: np.random.Generator) -> "PolicyTables":
         """A mixture in which random rows have the weight `share`."""
@@ -62,8 +65,10 @@ class PolicyTables:
 
     def random_deterministic(self, rng: np.random.Generator) -> "PolicyTables":
         """Deterministic rows of these sizes. The node follows a clock or the last observation, or is random."""
-        rows, Z = self.mixed(1.0, rng).likeliest(), self.action.shape[1]
-        row, nodes = np.arange(self.transition.shape[1] - 1), np.array(self.sizes)[:, :1]
+        rows = self.mixed(1.0, rng).likeliest()
+        Z = self.action.shape[1]
+        row = np.arange(self.transition.shape[1] - 1)
+        nodes = np.array(self.sizes)[:, :1]
         node, observation = divmod(row, len(row) // Z)
         kind = rng.integers(3)
         if kind < 2:
@@ -100,3 +105,7 @@ class PolicyTables:
         """The row of `transition` from which each sample of an agent drew its node."""
         start = self.transition.shape[1] - 1
         return np.append(nodes * (start // self.action.shape[1]) + observations, np.int32(start))[previous]
+
+
+def _normalised(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(rows.sum(axis=-1, keepdims=True), 1e-300)

@@ -32,19 +32,19 @@ class Tuning:
 
     # samples.py
     negligible_weight: float = 3e-3  # An episode is cut off once γ^t falls below this.
-    fewest_episodes: int = 32
-    most_features: int = 2**23  # in all samples of an iteration
+    min_episodes: int = 32
+    max_features: int = 2**23  # in all samples of an iteration
 
     # basis.py
     bins: tuple[int, ...] = (12, 6, 4, 3)  # per feature, in a table over one, two, three or four features
-    most_categories: int = 1024  # the bins of an integer feature, or of the time step
-    most_features_for_all_pairs: int = 6  # With more, only neighbouring features get a joint table.
-    most_shared_terms: int = 256  # With more, each basis function is assigned to a single agent.
-    most_samples_for_bins: int = 8192
+    max_categories: int = 1024  # the bins of an integer feature, or of the time step
+    max_features_for_all_pairs: int = 6  # With more, only neighbouring features get a joint table.
+    max_shared_terms: int = 256  # With more, each basis function is assigned to a single agent.
+    max_samples_for_bins: int = 8192
     clipping: float = 8.0  # of a feature in a linear term, in standard deviations
 
     # linear_value.py
-    most_joint_nodes: int = 64  # With more, V has no terms for the joint node.
+    max_joint_nodes: int = 64  # With more, V has no terms for the joint node.
     sweeps: int = 2  # of least squares, per iteration
     forgetting: float = 0.2  # the fraction of the earlier samples' weight that a sweep discards
     few_terms: int = 30  # A fit with more terms is noisier, and forgets more slowly in proportion.
@@ -52,10 +52,9 @@ class Tuning:
 
     # advantages.py
     largest_move: float = 1.5  # of a log probability in one iteration
-    least_signal: float = 0.5  # the least variance assumed for the true advantages, relative to the noise
-    least_distant_signal: float = 0.02  # the same for the errors that arise far from an agent
+    min_signal: float = 0.5  # the least variance assumed for the true advantages, relative to the noise
+    min_distant_signal: float = 0.02  # the same for the errors that arise far from an agent
 
-    # credit.py
     credit_team: int = 10  # From this many agents on, the errors that arise near an agent are treated separately.
     reach: int = 2  # the agents on either side that count as near
 
