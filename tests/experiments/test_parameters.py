@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import decbench
-from decbench.experiments import task as tasks
+from decbench.experiments import run_record
 from decbench.util.errors import InputError
 from tests.dense import random_model
 from tests.experiments.helpers import planned, record
@@ -97,10 +97,10 @@ def test_labels_show_what_is_not_the_default():
 def test_only_a_value_away_from_its_default_changes_a_runs_identity(monkeypatch):
     plain, same, other = (planned(SMALL, algo="mine.py:Tuned", strides=count)[0].task for count in (None, "1", 2))
     assert plain.name == same.name != other.name
-    monkeypatch.setitem(tasks._DEFAULTS, "later", 7)
+    monkeypatch.setitem(run_record._DEFAULT_SETTINGS, "later", 7)
     later = plain.description | {"versions": {"decbench": "9.0"}}
     at = {value: later | {"settings": later["settings"] | {"later": value}} for value in (7, 8)}
-    assert tasks.identity(at[7]) == tasks.identity(plain.description) != tasks.identity(at[8])
+    assert run_record.identity(at[7]) == run_record.identity(plain.description) != run_record.identity(at[8])
 
 
 @pytest.mark.parametrize("name", ["horizon", "seed", "label", "out"])
