@@ -5,7 +5,7 @@ The libraries are optional, so each function imports the module that needs one o
 
 from typing import TYPE_CHECKING, Any
 
-from decbench import domains
+from decbench.domains.loading import Statement, load
 from decbench.interop import require_extra
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from decbench.policy.policy import Policy
 
 
-def parallel_env(problem: Any, horizon: int | None = None) -> "TeamEnv":
+def parallel_env(problem: Statement, horizon: int | None = None) -> "TeamEnv":
     """Return a problem as a PettingZoo ParallelEnv. This needs the extra `rl`.
 
     Actions and observations are indices, and every agent gets the team's reward. `reset` returns the first observation.
@@ -48,10 +48,10 @@ def parallel_env(problem: Any, horizon: int | None = None) -> "TeamEnv":
     require_extra("parallel_env")
     from decbench.exports.environments import TeamEnv
 
-    return TeamEnv(domains.load(problem), horizon)
+    return TeamEnv(load(problem), horizon)
 
 
-def gym_env(problem: Any, horizon: int | None = None) -> "AgentEnv":
+def gym_env(problem: Statement, horizon: int | None = None) -> "AgentEnv":
     """Return a problem with one agent as a Gymnasium Env, with the conventions of `parallel_env`.
 
     Parameters
@@ -81,7 +81,7 @@ def gym_env(problem: Any, horizon: int | None = None) -> "AgentEnv":
     require_extra("gym_env")
     from decbench.exports.environments import AgentEnv
 
-    return AgentEnv(domains.load(problem), horizon)
+    return AgentEnv(load(problem), horizon)
 
 
 def is_openspiel_policy(given: object) -> bool:

@@ -14,7 +14,8 @@ from decbench.interop.openspiel.rules import GameRules
 from decbench.interop.openspiel.tree import GAME_SIZE, joint_actions
 from decbench.interop.rules import NO_ACTION, Position
 from decbench.model.problem import Problem
-from decbench.policy.policy import Controller, Policy
+from decbench.policy.controller import Controller
+from decbench.policy.policy import Policy
 from decbench.util import limits
 from decbench.util.errors import InputError
 

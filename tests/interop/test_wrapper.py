@@ -12,7 +12,7 @@ from pettingzoo.sisl.pursuit import pursuit
 
 import decbench
 from decbench import PettingZooSimulator
-from decbench.evaluation.sampling import estimate
+from tests.sampling import estimate
 
 
 class Relay(ParallelEnv):
@@ -140,3 +140,10 @@ def test_a_copy_steps_an_environment_of_its_own(env):
     twin = cloudpickle.loads(cloudpickle.dumps(simulator))
     episodes = [simulator.begin(0), twin.begin(0)]
     assert [episode.step([0, 0])[2] for _ in range(3) for episode in episodes] == [False] * 4 + [True] * 2
+
+
+def test_environments_that_differ_are_different_problems():
+    def digest(start):
+        return decbench.load(PettingZooSimulator(lambda: Relay(Discrete(2, start=start)))).digest
+
+    assert digest(4) != digest(5)

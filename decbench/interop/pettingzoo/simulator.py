@@ -19,7 +19,7 @@ import numpy as np
 from decbench.interop import require_extra
 from decbench.interop.pettingzoo.stepping import MASK_KEYS, Interface, Stepper
 from decbench.interop.pettingzoo.trial import innermost, try_out
-from decbench.model.sequential import SequentialSimulator
+from decbench.model.sampler import SequentialSimulator
 from decbench.util.errors import InputError
 
 _MAX_DEFAULT_FEATURES = 256
