@@ -1,6 +1,7 @@
 """What a policy knows of its problem's names, and the one rule by which it is matched to a problem."""
 
 import logging
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -68,6 +69,7 @@ def matched(
     if names is None or names[:3] == PolicyNames.in_problem(problem)[:3]:
         check_sizes(controllers, problem)
         return controllers
+    controllers, names = _with_split_observations(controllers, names, problem, subject)
     agents = _order(names.agents, problem.agent_names)
     check_sizes([controllers[i] for i in agents], problem)
 
@@ -87,6 +89,39 @@ def matched(
             "problem. They are matched by position."
         )
     return reordered
+
+
+def _with_split_observations(
+    controllers: Sequence[Controller], names: PolicyNames, problem: Problem, subject: str
+) -> tuple[Sequence[Controller], PolicyNames]:
+    """Where the problem splits an observation "X" of the policy into "X", "X #2" and so on, treat them all as "X".
+
+    Release 0.3 did not tell them apart in imported games, such as Hanabi.
+    """
+    if names.actions != problem.action_names or sum(map(len, names.observations)) >= sum(problem.observations):
+        return controllers, names
+    widened = []
+    for agent, controller in enumerate(controllers):
+        index_of = {name: index for index, name in enumerate(names.observations[agent])}
+        observations = []
+        for observation in range(problem.observations[agent]):
+            known = [name for name in _unsplit_names(problem, agent, observation) if name in index_of]
+            if not known:
+                return controllers, names
+            observations.append(index_of[known[0]])
+        rows = np.arange(controller.nodes)[:, None] * controller.observations + observations
+        widened.append(Controller(controller.initial, controller.action, controller.edges[rows.ravel()]))
+    log.warning(f"{subject} does not tell apart some observations of {problem.name}, so it acts alike after those.")
+    return widened, PolicyNames.in_problem(problem)._replace(agents=names.agents)
+
+
+def _unsplit_names(problem: Problem, agent: int, observation: int) -> list[str]:
+    """The names that an observation may have without its number: with its legal actions in brackets, or bare."""
+    bare = re.sub(r" #\d+$", "", str(problem.observation_values[agent][observation]))
+    if not problem.episode.legal_actions:
+        return [bare]
+    legal = np.flatnonzero(problem.episode.legal_actions[agent][observation])
+    return [f"{bare} [{', '.join(sorted(problem.action_names[agent][action] for action in legal))}]", bare]
 
 
 def _order(stored: Names, wanted: Names) -> list[int]:

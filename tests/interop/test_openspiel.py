@@ -283,6 +283,18 @@ def test_hanabi_shows_the_last_move():
     assert any(name.endswith("#2") for name in model.observation_names[1])
 
 
+def test_a_policy_that_knows_only_the_strings_opens_with_its_value(tmp_path, monkeypatch, caplog):
+    text = "openspiel:hanabi(colors=1,ranks=2,hand_size=2,max_information_tokens=1,max_life_tokens=1)"
+    with monkeypatch.context() as patch:
+        patch.setattr(pyspiel.GameType, "provides_observation_tensor", False)
+        patch.setattr(loading.Viewer, "at_chance", lambda viewer, state: [])
+        coarse = decbench.load(text)
+    policy = decbench.Policy.random(coarse, nodes=2, seed=1)
+    decbench.save_policy(policy, tmp_path / "policy.json", coarse)
+    assert decbench.evaluate(text, tmp_path / "policy.json") == pytest.approx(decbench.evaluate(coarse, policy))
+    assert "does not tell apart" in caplog.text
+
+
 def test_observations_are_numbered_if_their_texts_are_too_many(monkeypatch):
     monkeypatch.setenv("DECBENCH_MAX_JOINT", "60")
     game = pyspiel.load_game("hanabi(colors=1,ranks=2,hand_size=2,max_information_tokens=1,max_life_tokens=1)")
