@@ -8,8 +8,8 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from pkgutil import resolve_name
 
-from decbench.algorithms.solver import Solver, traits_of
-from decbench.algorithms.traits import Traits
+from decbench.algorithms.built_in import BUILT_IN
+from decbench.algorithms.solver import Solver
 from decbench.util.errors import InputError, suggest
 from decbench.util.fingerprint import Fingerprint, fingerprint
 from decbench.util.plugins import PluginFile, subclass_of
@@ -17,22 +17,6 @@ from decbench.util.source_folder import SourceFolder
 from decbench.util.user_code import file_hash, is_library_module
 
 ENTRY_POINT_GROUP = "decbench.solvers"
-
-BUILT_IN = {
-    "em": "decbench.algorithms.em.variants:EM",
-    "bem": "decbench.algorithms.em.bem:BEM",
-    "mbem": "decbench.algorithms.em.variants:MBEM",
-    "xbem": "decbench.algorithms.em.variants:XBEM",
-    "em-kumar": "decbench.algorithms.em.variants:KumarEM",
-    "mbem-gs": "decbench.algorithms.em.variants:GaussSeidelMBEM",
-    "fast-em": "decbench.algorithms.em.fast:FastEM",
-    "fitted": "decbench.algorithms.fitted:Fitted",
-    "jesp": "decbench.algorithms.baselines.jesp:JESP",
-    "dice": "decbench.algorithms.baselines.dice:DICE",
-    "mbdp": "decbench.algorithms.baselines.mbdp:MBDP",
-    "iql": "decbench.algorithms.baselines.iql:IQL",
-    "solve": "decbench.algorithms.solve.driver:Solve",
-}
 
 
 @dataclass(frozen=True)
@@ -103,12 +87,6 @@ def algorithm_names() -> list[str]:
     """Return the built-in names, and then the installed ones."""
     installed = [entry.name.lower() for entry in entry_points(group=ENTRY_POINT_GROUP)]
     return list(dict.fromkeys([*BUILT_IN, *installed]))
-
-
-# OBSOLETE: use algorithms/built_in.py.
-def named_traits(name: str) -> Traits:
-    """The traits of a built-in algorithm. Any other name gets the defaults, since no file is run to find out."""
-    return traits_of(resolve_name(BUILT_IN[name])) if name in BUILT_IN else Traits()
 
 
 def _installed(name: str) -> Algorithm:

@@ -22,7 +22,7 @@ from decbench.experiments.processes import Processes, orders_for
 from decbench.experiments.resuming import Resumption, log_notes, resume, run_path
 from decbench.experiments.run_record import RunRecord
 from decbench.experiments.task import Task
-from decbench.formats.policy_file import read_policy
+from decbench.policy.file import read_policy
 from decbench.util.background import supervised
 from decbench.util.budget import Budget, StoppedError
 from decbench.util.errors import InputError, LimitError

@@ -55,8 +55,19 @@ class Backend(Protocol[Job]):
         """End whatever is left."""
 
 
-def drive(backend: Backend[Job], jobs: Iterable[Job], budget: Budget, receive: Callable[[Message], None]) -> None:
-    """Do the jobs, and pass each message to `receive`. Once the budget is stopped, return within the grace period."""
+def drive(
+    backend: Backend[Job],
+    jobs: Iterable[Job],
+    budget: Budget,
+    receive: Callable[[Message], None],
+    *,
+    is_patient: bool = False,
+) -> None:
+    """Do the jobs, and pass each message to `receive`.
+
+    Once the budget is stopped, the runs under way get the grace period. A patient driver waits for them without a
+    limit, because another one, which drives it, keeps the time.
+    """
     for job in jobs:
         if budget.stopped:
             break
@@ -66,7 +77,7 @@ def drive(backend: Backend[Job], jobs: Iterable[Job], budget: Budget, receive: C
             receive(message)
     if backend.is_busy:
         backend.cancel()
-    grace = Budget(GRACE_SECONDS)
+    grace = Budget(None if is_patient else GRACE_SECONDS)
     while backend.is_busy and not grace.stopped:
         for message in backend.poll():
             receive(message)

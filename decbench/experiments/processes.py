@@ -104,7 +104,7 @@ def orders_for(tasks: Sequence[Task]) -> list[Order]:
         if id(problem) not in problems:
             problems[id(problem)] = _packed(problem, problem.name, with_file_variables=True)
         fields = (objective.gamma, objective.horizon, task.algorithm, task.settings, task.init)
-        rest = _packed(fields, task.algorithm.name)
+        rest = _packed(fields, task.algorithm.name, with_file_variables=task.algorithm.folder is None)
         code = [folder.path for folder in task.folders]
         if not task.algorithm.is_built_in:  # Nothing that a user's solver does to a process may touch a baseline.
             code.append("a user's solver")
@@ -113,7 +113,7 @@ def orders_for(tasks: Sequence[Task]) -> list[Order]:
     return [order for group in by_key(orders, lambda order: order.setup).values() for order in group]
 
 
-def _packed(value: Any, name: str, with_file_variables: bool = False) -> bytes:
+def _packed(value: Any, name: str, *, with_file_variables: bool) -> bytes:
     try:
         return sending.pack(value, with_file_variables=with_file_variables)
     except (InputError, MemoryError):
@@ -130,6 +130,7 @@ class Processes:
 
     def __init__(self, count: int) -> None:
         self._count = count
+        self._is_cancelled = False
         self._waiting: deque[Order] = deque()
         self._workers: list[_Worker] = []
         self._inbox: SimpleQueue[tuple[_Worker, Message]] = SimpleQueue()
@@ -152,6 +153,7 @@ class Processes:
         return messages
 
     def cancel(self) -> None:
+        self._is_cancelled = True
         self._waiting.clear()
         for worker in list(self._workers):
             if worker.has_begun:
@@ -195,7 +197,9 @@ class Processes:
         match message:
             case ["died", cause]:
                 self._end(worker)
-                return [order.failed(f"The worker process died ({cause}).")] if order else []
+                if order is None or self._is_cancelled:
+                    return []
+                return [order.failed(f"The worker process died ({cause}).")]
             case ["progress", _, done]:
                 worker.hear(done)
             case ["finished", record, is_reusable] if order:
@@ -369,7 +373,7 @@ def serve(orders_pipe: int, messages_pipe: int) -> None:
                 orders.put(pickle.load(pipe))
         budget.stop()
         orders.put(None)
-        time.sleep(driver.GRACE_SECONDS)
+        time.sleep(HANG_SECONDS)  # On Windows, nothing else ends a worker whose parent was killed.
         os._exit(1)
 
     _start_thread(listen)
@@ -397,7 +401,7 @@ def _do_next_order(orders: SimpleQueue[Order | None], budget: Budget, channel: "
         return
     del order  # It holds a second copy of the problem.
     channel.send(["progress", task.name, 0.0])
-    drive(ThisProcess(copies_problems=False), [task], budget, relay)
+    drive(ThisProcess(copies_problems=False), [task], budget, relay, is_patient=True)
 
 
 def _without_problem(record: RunRecord) -> RunRecord:

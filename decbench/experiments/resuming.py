@@ -17,7 +17,6 @@ from decbench.experiments.plan import Run
 from decbench.experiments.run_record import RunRecord, identity
 from decbench.experiments.task import Task
 from decbench.model.problem import Problem
-from decbench.util.fingerprint import Fingerprint
 from decbench.util.user_code import file_hash
 
 _CODE_KEYS = ("the model", "the solver's source")  # of an identity
@@ -103,7 +102,7 @@ def log_notes(folder: Path, found: Resumption, force: bool) -> None:
 
 def _as_released(task: Task, stored_hashes: set[str | None]) -> Task:
     """The task under the hashes that an earlier release gave its problem and its solver, if the folder has those."""
-    problem_hash = _fingerprint(task.objective.problem).released
+    problem_hash = task.objective.problem.fingerprint.released
     if problem_hash and problem_hash in stored_hashes:
         task = replace(task, problem_hash=problem_hash)
     solver_hash = task.algorithm.fingerprint.released if task.algorithm.fingerprint else None
@@ -154,11 +153,6 @@ def _difference(path: Path, record: RunRecord, task: Task) -> str | None:
     return None
 
 
-# OBSOLETE: use `problem.fingerprint`.
-def _fingerprint(problem: Problem) -> Any:
-    return getattr(problem, "fingerprint", Fingerprint(problem.digest))
-
-
 def _names(problem: Problem) -> list[dict[str, Any]]:
     """Each agent's names, as a policy file has them."""
     agents = zip(problem.agent_names, problem.action_names, problem.observation_names, strict=True)
@@ -179,7 +173,7 @@ def _changes_of_code(run: Run, earlier: RunRecord) -> list[str]:
     ours = identity(task.description)
     theirs = identity(earlier.description)
     subjects = {
-        "the model": (f"The runs on {run.problem}", _fingerprint(task.objective.problem)),
+        "the model": (f"The runs on {run.problem}", task.objective.problem.fingerprint),
         "the solver's source": (f"The runs of {run.algo}", task.algorithm.fingerprint),
     }
     reasons = []

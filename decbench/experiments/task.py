@@ -14,8 +14,8 @@ from decbench.algorithms.settings import Settings, parameter_values, settings_js
 from decbench.algorithms.traits import Traits, traits_of
 from decbench.experiments import runner
 from decbench.experiments.run_record import FORMAT, Description, RunRecord, identity, sha256
-from decbench.formats.policy_file import policy_text
 from decbench.model.objective import Objective
+from decbench.policy.file import policy_text
 from decbench.policy.policy import Policy
 from decbench.util import sending
 from decbench.util.budget import Budget
@@ -23,8 +23,8 @@ from decbench.util.errors import InputError
 from decbench.util.source_folder import SourceFolder
 from decbench.util.user_code import FileHashes, describe_error, noting_files_read
 
-# The data files that each user's solver or problem has read in this process, by its digest. They are kept from run to
-# run, because code that caches a file reads it only in the first.
+# The files that each solver or problem that was given as an object has read in this process, by its digest. They add
+# up from run to run, because code that caches a file reads it only in the first.
 _files_read: defaultdict[str, FileHashes] = defaultdict(dict)
 
 
@@ -97,14 +97,17 @@ class Task:
         algo = self.algorithm.name.rpartition(":")[2]
         return f"{slug(self.objective.problem.name)}-{slug(algo)}-seed{self.settings.seed}-{digest[:10]}"
 
-    @cached_property
+    @property
     def folders(self) -> list[SourceFolder]:
         """The user's folders whose code the run needs, with the solver's last."""
-        problem = self.objective.problem
-        found = [] if problem.has_tensors else sending.folders_of(problem)
         if self.algorithm.folder:
-            found.append(self.algorithm.folder)
-        return found
+            return [*self._problem_folders, self.algorithm.folder]
+        return self._problem_folders
+
+    @cached_property
+    def _problem_folders(self) -> list[SourceFolder]:
+        problem = self.objective.problem
+        return [] if problem.has_tensors else sending.folders_of(problem)
 
     @property
     def data_folder(self) -> str:
@@ -138,11 +141,9 @@ class Task:
             solver = self.algorithm.load()
             arguments = (solver, self.objective, self.settings, self.start(), self.description)
             record = runner.perform(*arguments, budget, on_improvement)
-        files = {
-            _relative_path(path, self.data_folder): content_hash
-            for hashes in self._data_files()
-            for path, content_hash in hashes.items()
-        }
+        files = {}
+        for hashes in [*self._files_of_objects(), *(folder.data_files for folder in self.folders)]:
+            files |= {_relative_path(path, self.data_folder): known for path, known in hashes.items()}
         if not files:
             return record
         inputs = self.description["inputs"] | {"files": files}
@@ -157,17 +158,19 @@ class Task:
             stack.enter_context(sending.restoring_variables(self.folders))
             for folder in self.folders:
                 stack.enter_context(folder.running())
-            for hashes in self._data_files():
+            for hashes in self._files_of_objects():
                 stack.enter_context(noting_files_read(hashes))
             yield
 
-    def _data_files(self) -> list[FileHashes]:
-        """The files that the solver and the problem have read, if they are a user's code."""
+    def _files_of_objects(self) -> list[FileHashes]:
+        """The files that a solver, its parameters and a problem have read, where they have no folder to note that."""
+        problem = self.objective.problem
         found = []
-        if not self.objective.problem.has_tensors:
-            found.append(_files_read[self.objective.problem.digest + self.data_folder])
-        if self.algorithm.digest or self.settings.parameters:  # A parameter may be a user's function.
-            found.append(_files_read[f"{self.algorithm.digest}{self.data_folder}"])
+        if not problem.has_tensors and not self._problem_folders:
+            found.append(_files_read[problem.digest])
+        may_be_users_code = self.algorithm.digest or self.settings.parameters  # A parameter may be a function.
+        if may_be_users_code and not self.algorithm.folder:
+            found.append(_files_read[self.algorithm.digest or self.algorithm.name])
         return found
 
 

@@ -105,7 +105,7 @@ class PluginFile:
     def _outside_hashes(self) -> list[str]:
         """The hashes of the files that the import read, and of the user's modules from elsewhere on the path."""
         names = self.imported | {self.load().__name__}
-        hashes = {value for name in names for value in self.folder.files_read.get(name, {}).values()}
+        hashes = {value for name in names for value in self.folder.import_files.get(name, {}).values()}
         with self.folder.active():
             modules = [sys.modules[name] for name in names if sys.modules.get(name)]
             hashes |= {str(file_hash(inspect.getfile(module))) for module in sending.imported_by_caller(modules)}

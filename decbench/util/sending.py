@@ -81,7 +81,7 @@ def copy_of(value: Any) -> Any:
 
 def folders_of(value: Any) -> list[SourceFolder]:
     """Return the folders whose code a value holds, as far as it can be pickled."""
-    pickler = _Sender(io.BytesIO(), quiet=True)
+    pickler = _Sender(io.BytesIO(), is_trial=True)
     with suppress(Exception):
         pickler.dump(value)
     return pickler.folders
@@ -90,7 +90,7 @@ def folders_of(value: Any) -> list[SourceFolder]:
 def rebuild_if_unpicklable(value: Any, recipe: Callable[[], Any], label: str) -> None:
     """If the value cannot be pickled, let each receiver make its own by calling `recipe`."""
     try:
-        _Sender(io.BytesIO()).dump(value)
+        _Sender(io.BytesIO(), is_trial=True).dump(value)
     except Exception as error:
         note = f"{label} cannot be copied ({error}), so it is made again for each run, and may differ between them."
         _recipes[id(value)] = (recipe, note)
@@ -113,12 +113,12 @@ def imported_by_caller(modules: Iterable[ModuleType]) -> list[ModuleType]:
     Raises InputError if the file of one has been edited since, because its code and its file then disagree.
     """
     found: dict[str, ModuleType] = {}
-    unread = list(modules)
+    unread = [module for module in modules if folder_of(module) is None]
     while unread:
         module = unread.pop()
         file = vars(module).get("__file__") or ""
         is_own_file = file.endswith(".py") and module.__name__ != "__main__" and not is_library_module(module)
-        if module.__name__ in found or not is_own_file or folder_of(module):
+        if module.__name__ in found or not is_own_file:
             continue
         found[module.__name__] = module
         names = imported_names(_unedited_source(module, Path(file)), module.__package__ or "")
@@ -133,7 +133,7 @@ def _unedited_source(module: ModuleType, file: Path) -> bytes:
         compiled = _compiled(source)
     except (OSError, SyntaxError, ValueError):
         raise edited from None
-    if type(module.__loader__) is not SourceFileLoader:  # Another loader, such as pytest's, may rewrite the code.
+    if not isinstance(module.__loader__, SourceFileLoader):  # Another loader, such as pytest's, may rewrite the code.
         return source
     names = {code.co_qualname for code in compiled}
     for owner in _namespaces(module):
@@ -226,16 +226,17 @@ def _is_definition(value: Any) -> bool:
 class _Sender(cloudpickle.Pickler):
     """Also collects the modules and folders that the value refers to."""
 
-    def __init__(self, file: io.BytesIO, quiet: bool = False) -> None:
-        super().__init__(file)
+    def __init__(self, file: io.BytesIO, is_trial: bool = False) -> None:
+        # A trial has no use for the content of arrays, which a buffer callback takes out of the pickle.
+        super().__init__(file, buffer_callback=[].append if is_trial else None)
         self.modules: list[ModuleType] = []
         self.folders: list[SourceFolder] = []
-        self._quiet = quiet
+        self._is_trial = is_trial
 
     def reducer_override(self, value: Any) -> Any:
         if id(value) in _recipes:
             recipe, note = _recipes[id(value)]
-            if not self._quiet:
+            if not self._is_trial:
                 log.warning(note)
             return recipe, ()
         if isinstance(value, SourceFolder):

@@ -50,8 +50,10 @@ class SourceFolder:
         The names of files that give way to a library of the same name.
     modules : dict
         The modules that have been imported, by name.
-    files_read : dict
+    import_files : dict
         For each module, by name, the files that were read while it was imported.
+    data_files : dict
+        The files that have been read under `running`. They add up, because code that caches a file reads it once.
     working_directory : str or None
         Where a file went with `os.chdir` as it was imported.
     """
@@ -61,7 +63,8 @@ class SourceFolder:
         self.reserved = reserved
         self.sources: Sources = {}
         self.modules: dict[str, ModuleType] = {}
-        self.files_read: dict[str, FileHashes] = {}
+        self.import_files: dict[str, FileHashes] = {}
+        self.data_files: FileHashes = {}
         self.working_directory: str | None = None
         self._location = path  # or a copy, on a machine without the files
         self._added_paths: list[str] = []  # by the files themselves, to sys.path
@@ -93,7 +96,7 @@ class SourceFolder:
         directory = os.getcwd()
         try:
             os.chdir(self.working_directory or directory)
-            with self.active():
+            with self.active(), noting_files_read(self.data_files):
                 yield
         finally:
             os.chdir(directory)
@@ -129,7 +132,7 @@ class SourceFolder:
         # A process that the user's code spawns has only the path, where a random.py must not hide Python's own.
         position = len(sys.path) if self.reserved else 0
         sys.path.insert(position, self._location)
-        self._path_on_entry = list(sys.path)
+        self._path_on_entry = [entry for entry in sys.path if entry not in self._added_paths]
         sys.path[:0] = self._added_paths
         _active.append(self)
         return hidden
@@ -164,11 +167,16 @@ class SourceFolder:
     def _collect_modules(self) -> None:
         """Take note of the modules and the entries of sys.path that have come while the folder was active."""
         self._added_paths = self._paths_added_so_far()
-        self.modules = {name: module for name, module in list(sys.modules.items()) if _top_level(name) in self._names}
+        self.modules |= {name: module for name, module in list(sys.modules.items()) if _top_level(name) in self._names}
 
     def _paths_added_so_far(self) -> list[str]:
         added = [entry for entry in sys.path if entry not in self._path_on_entry and not is_library_file(str(entry))]
         return list(dict.fromkeys(added))
+
+    def _has_outdated_data(self) -> bool:
+        """Whether a file has changed that the modules have read, and may still hold."""
+        tables = [self.data_files, *self.import_files.values()]
+        return any(file_hash(file) != known for hashes in tables for file, known in hashes.items())
 
     def _add_sources(self, sources: Sources) -> None:
         if sources.keys() <= self.sources.keys():
@@ -189,7 +197,7 @@ class SourceFolder:
     def _module_name(self, file: str) -> str:
         """The name under which a file at the top of the folder is imported."""
         name = Path(file).stem.replace(".", "_")
-        return f"{name}_" if name in self.reserved else name
+        return f"{name}_" if name in self.reserved or name == "__main__" else name
 
     def _find_spec(self, name: str, package_path: Sequence[str] | None) -> ModuleSpec | None:
         """How to import a module of this folder, or None if it has no such module."""
@@ -218,11 +226,15 @@ class SourceFolder:
         self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
     ) -> ModuleType:
         """The `__import__` of the folder's modules."""
-        is_own = level > 0 or _top_level(name) in self._names
-        is_in_place = name in self.modules and sys.modules.get(name) is self.modules[name] and not (fromlist or level)
-        is_loaded_library = not is_own and is_library_module(sys.modules.get(name))
-        if is_in_place or is_loaded_library:  # These are quick, for an import inside a loop.
-            return builtins.__import__(name, globals, locals, fromlist, level)
+        # Making the folder active takes a millisecond, which is too long for an import in a simulator's step.
+        if level == 0 and _active[-1:] != [self]:
+            module = self.modules.get(name)
+            if module and not fromlist:
+                return self.modules[_top_level(name)]
+            if module and all(hasattr(module, member) for member in fromlist):
+                return module
+            if _top_level(name) not in self._names and is_library_module(sys.modules.get(name)):
+                return builtins.__import__(name, globals, locals, fromlist)
         with self.active():
             return builtins.__import__(name, globals, locals, fromlist, level)
 
@@ -240,15 +252,15 @@ def read_folder(file: Path) -> tuple[SourceFolder, Sources, set[str]]:
     reserved = _reserved_names(file, imported)
     for name in sorted((reserved & imported) - {file.stem, "decbench"}):
         log.warning(f"In {file.name}, `{name}` is the library, and not the {name} beside it. Rename yours to use it.")
-    if path in _latest_version:
-        data_files = (item for hashes in _latest_version[path].files_read.values() for item in hashes.items())
-        if any(file_hash(data_file) != content_hash for data_file, content_hash in data_files):
-            del _latest_version[path]
+    if path in _latest_version and _latest_version[path]._has_outdated_data():
+        del _latest_version[path]
     return _folder_with(path, sources, reserved), sources, imported
 
 
 def folder_of(module: ModuleType) -> SourceFolder | None:
-    """Return the folder that imported a module, if one did."""
+    """Return the folder that imported a module, if one did and the caller has not reloaded the module since."""
+    if type(vars(module).get("__loader__")) is SourceFileLoader:
+        return None
     if _active:
         _active[-1]._collect_modules()
     return next((folder for folder in _all_folders if folder.modules.get(module.__name__) is module), None)
@@ -365,5 +377,9 @@ class _Loader(SourceFileLoader):
 
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__builtins__"] = vars(builtins) | {"__import__": self._folder._import_statement}
-        with noting_files_read(self._folder.files_read.setdefault(self.name, {})):
-            super().exec_module(module)
+        with noting_files_read(self._folder.import_files.setdefault(self.name, {})):
+            try:
+                super().exec_module(module)
+            except BaseException:
+                self._folder.modules.pop(self.name, None)
+                raise

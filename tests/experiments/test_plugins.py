@@ -6,10 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from decbench.algorithms.registry import BUILT_IN, find_algorithm, find_solver
+import decbench
+from decbench.algorithms.built_in import BUILT_IN
+from decbench.algorithms.registry import find_algorithm, find_solver
 from decbench.algorithms.solver import Solver
 from decbench.experiments.compare import compare
-from decbench.experiments.single import run_one
 from decbench.util.errors import InputError
 from tests.conftest import ROOT
 from tests.dense import exact_value, random_model
@@ -65,7 +66,7 @@ def test_an_entry_point_adds_a_name(project, monkeypatch):
     (metadata / "METADATA").write_text("Name: theirs\nVersion: 1.0\n")
     (metadata / "entry_points.txt").write_text("[decbench.solvers]\nDrifting = tests.experiments.solvers:Drift\n")
     monkeypatch.syspath_prepend(project)
-    by_name, by_file = (run_one("small.dpomdp", {"algo": a, "iterations": 3}) for a in ("DRIFTING", "mine.py:Drift"))
+    by_name, by_file = (decbench.run("small.dpomdp", algo=a, iterations=3) for a in ("DRIFTING", "mine.py:Drift"))
     assert (by_name.J, by_name.settings.algo) == (by_file.J, "drifting")
     with pytest.raises(InputError, match="Did you mean 'drifting'"):
         find_solver("driftin")
@@ -73,7 +74,7 @@ def test_an_entry_point_adds_a_name(project, monkeypatch):
 
 @pytest.mark.parametrize("example", ["hill_climbing.py:HillClimbing", "short_horizon.py:ShortHorizon"])
 def test_the_examples_improve_the_policy(example):
-    result = run_one(random_model(), {"algo": f"{ROOT}/examples/{example}", "iterations": 40})
+    result = decbench.run(random_model(), algo=f"{ROOT}/examples/{example}", iterations=40)
     assert result.status == "iteration limit"
     assert result.trace.J.iloc[-1] == pytest.approx(exact_value(random_model(), result.policy, 0.9))
     assert result.trace.J.iloc[-1] > result.trace.J.iloc[0] + 1

@@ -151,6 +151,14 @@ def test_a_module_of_the_caller_is_sent_as_it_is_in_memory_or_refused(own_import
         sending.pack(main.f)
 
 
+def test_a_file_that_the_caller_reloads_is_sent_with_its_new_code(own_import):
+    write({"own_main.py": "def f(): return 1"})
+    module = PluginFile.read(Path("own_main.py")).load()
+    write({"own_main.py": "def f(): return 22"})
+    assert own_import("own_main") is module
+    assert in_another_process(sending.pack(importlib.reload(module).f), "x()") == "22"
+
+
 def test_a_run_leaves_the_variables_of_its_files_as_it_found_them():
     write({"main.py": "from utils import seen\ncount = 0\nclass A:\n    n = 1", "utils.py": "seen = []"})
     plugin = PluginFile.read(Path("main.py"))
