@@ -16,9 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import prange
 from numpy import ndarray
+from scipy import sparse
 
 from decbench.chain.packing import Packing, round_up
-from decbench.chain.structure import offsets, once_per_model
+from decbench.chain.structure import offsets, once_per_model, read_only
 from decbench.compiled.jit import inline, inner, kernel
 from decbench.compiled.machine import buffer, drop_denormals, restore_mode
 from decbench.compiled.simd import (
@@ -60,7 +61,7 @@ class ColumnTables(NamedTuple):
     state: ndarray  # x
     slot: ndarray  # 4 * (a + A * the place of x' in its chunk)
     probability: ndarray
-    O: ndarray  # [x', a // 4, y // 4]: a block [a % 4, y % 4]
+    O: ndarray  # [a, x', y]
     states: int
     A: int
     Y: int
@@ -173,7 +174,8 @@ def _pass(
         first = int(tables.first[chunk])
         last = int(tables.first[chunk + 1])
         # Among so many scattered fetches, the processor's own prefetching falls behind even on these.
-        _fetch(tables.O, (x0 + _STATES_AHEAD) * A * Y, _CHUNK * A * Y)
+        for a in range(A):
+            _fetch(tables.O, (a * tables.states + x0 + _STATES_AHEAD) * Y, _CHUNK * Y)
         _fetch(tables.probability, first + 4 * _ENTRIES_AHEAD, last - first)
         _fetch(V, (x0 + _STATES_AHEAD) * width, _CHUNK * width)
         _fetch(f_out, (x0 + _STATES_AHEAD) * width, _CHUNK * width)
@@ -189,7 +191,7 @@ def _pass(
                 for a in range(0, A, 4):
                     block = fill16(0.0)
                     for y in range(0, Y, 4):
-                        block += block_product(load16(tables.O, (x * A + a) * Y + 4 * y), by_y, 4 * y)
+                        block += block_product(_O_block(tables, Y, a, x, y), by_y, 4 * y)
                     at = (_CHUNK * z + 4 * (x - x0)) * A + 4 * a
                     store(ahead, at, block * load16(acting, z * A + 4 * a))
                     store(incoming, at, fill16(0.0))
@@ -219,7 +221,7 @@ def _pass(
                 for y in range(0, Y, 4):
                     block = fill16(0.0)
                     for a in range(0, A, 4):
-                        observing = transpose(load16(tables.O, (x * A + a) * Y + 4 * y))
+                        observing = transpose(_O_block(tables, Y, a, x, y))
                         block += block_product(observing, incoming, (_CHUNK * z + 4 * (x - x0)) * A + 4 * a)
                     for z_next in range(0, width, 4):
                         at = (z * Y + 4 * y) * width + 16 * z_next
@@ -230,6 +232,16 @@ def _pass(
                         else:
                             arriving = _dot_with_four(block, lam, at)
                             store(f_out, target, arriving if z == y == 0 else arriving + load4(f_out, target))
+
+
+@inline
+def _O_block(tables: ColumnTables, Y: int, a: int, x: int, y: int) -> Any:
+    """The block of O(y | x, a) for the four actions from a, and the four observations from y."""
+    step = tables.states * Y
+    at = a * step + x * Y + y
+    upper = join(load4(tables.O, at), load4(tables.O, at + step))
+    lower = join(load4(tables.O, at + 2 * step), load4(tables.O, at + 3 * step))
+    return join(upper, lower)
 
 
 @inline
@@ -255,7 +267,8 @@ def suits(model: DecPOMDP, packing: Packing) -> bool:
 def table_bytes(model: DecPOMDP) -> int:
     """Return the memory of the `ColumnTables`."""
     A, Y = _padded_sizes(model)
-    return 14 * model.T.nnz + 8 * model.states * A * Y
+    O_bytes = 0 if _has_dense_O(model) else 8 * model.states * A * Y
+    return 14 * model.T.nnz + O_bytes
 
 
 def lambda_places(model: DecPOMDP, packing: Packing) -> np.ndarray:
@@ -303,10 +316,20 @@ def _tables(model: DecPOMDP) -> ColumnTables:
     np.remainder(columns.indices, X, out=state[: columns.nnz], casting="unsafe")
     probability = columns.data
     del columns  # Its indices are freed before O takes its memory.
+    return ColumnTables(first, state, slot, probability, read_only(_dense_O(model)), X, A, Y)
 
-    O = buffer(X * A * Y)
-    for a in range(model.joint_actions):
-        rows = model.O[a * X : (a + 1) * X]
-        rows.resize(X, Y)
-        O.reshape(X, A // 4, Y // 4, 4, 4)[:, a // 4, :, a % 4] = rows.toarray().reshape(X, -1, 4)
-    return ColumnTables(first, state, slot, probability, O, X, A, Y)
+
+def _has_dense_O(model: DecPOMDP) -> bool:
+    """Whether O has no zeros and needs no padding, so that its own entries are the dense array."""
+    A, Y = _padded_sizes(model)
+    return bool(model.O.nnz == A * model.states * Y)
+
+
+def _dense_O(model: DecPOMDP) -> np.ndarray:
+    if _has_dense_O(model):
+        return model.O.data
+    A, Y = _padded_sizes(model)
+    O = buffer(A * model.states * Y)
+    rows = O.reshape(-1, Y)[: model.O.shape[0]]
+    sparse.csr_array((model.O.data, model.O.indices, model.O.indptr), shape=rows.shape).toarray(out=rows)
+    return O

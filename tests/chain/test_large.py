@@ -59,11 +59,11 @@ def test_a_solver_and_its_evaluator_share_their_tables_until_the_model_dies():
 
     class Watched(MBEM):
         def setup(self):
-            tables.append(weakref.ref(self._workspace.arrays.matrix.tables.O))
+            tables.append(weakref.ref(self._workspace.arrays.matrix.tables.state))
 
     model = random_model(6000)
     decbench.run(model, algo=Watched, iterations=1)
-    assert tables[0]() is Workspace(model, Packing(model, (2, 2)), 0.9).arrays.matrix.tables.O
+    assert tables[0]() is Workspace(model, Packing(model, (2, 2)), 0.9).arrays.matrix.tables.state
     del model
     gc.collect()
     assert tables[0]() is None
