@@ -9,7 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr,
 
 from decbench.algorithms.built_in import built_in_traits
 from decbench.algorithms.traits import Traits
-from decbench.util.defaults import DEFAULT_GAMMA, RELATIVE_GAP  # noqa: F401 (OBSOLETE here)
+from decbench.util.defaults import DEFAULT_GAMMA
 from decbench.util.errors import InputError, suggest
 from decbench.util.limits import HORIZON
 from decbench.util.parameters import Count, Parameters, Real, Whole, as_json, first_fault
@@ -307,9 +307,3 @@ def checked_objective(problem: "Problem", gamma: Any, horizon: Any) -> "Objectiv
 
     given = Settings.checked({"gamma": gamma, "horizon": horizon})
     return Objective.resolve(problem, given.gamma, given.horizon)
-
-
-# OBSOLETE: use `checked_objective`.
-def discount_and_horizon(model: Any, gamma: Any, horizon: Any) -> tuple[float, int | None]:
-    objective = checked_objective(model, gamma, horizon)
-    return objective.gamma, objective.horizon

@@ -22,8 +22,6 @@ if TYPE_CHECKING:
     from decbench.util.budget import Budget, Progress
 
 Value = TypeVar("Value")
-# Takes the share of the work that is done, or None if that is not known, and a text.
-Update = Callable[[float | None, str], None]
 
 _LINE_SECONDS = 10
 
@@ -59,18 +57,13 @@ def print_row(cells: Mapping[str, object]) -> None:
 
 
 @contextmanager
-def progress_bar(title: str, progress: "Progress | None" = None) -> Iterator[Update]:
+def progress_bar(title: str, progress: "Progress | None" = None) -> Iterator[None]:
     """Show `progress` while the block runs. In a pipe, a line comes every ten seconds."""
     from decbench.util.budget import Progress
 
     state = progress or Progress()
     ended = threading.Event()
     bar = _terminal_bar()
-
-    # OBSOLETE: pass a budget's progress.
-    def update(done: float | None, text: str = "") -> None:
-        state.done = done
-        state.text = text
 
     def shown() -> tuple[float | None, str]:
         text = without_control_characters(state.text)
@@ -95,7 +88,7 @@ def progress_bar(title: str, progress: "Progress | None" = None) -> Iterator[Upd
         showing = threading.Thread(target=draw if bar else write, daemon=True)
         showing.start()
         try:
-            yield update
+            yield
         finally:
             ended.set()
             showing.join()

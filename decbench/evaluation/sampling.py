@@ -20,16 +20,6 @@ from decbench.util.limits import HORIZON
 _MAX_AGENTS_AT_ONCE = 2**21  # over all episodes of a batch
 
 
-# OBSOLETE: use `problem.sampler()`.
-def episode_simulator(problem: Any) -> Sampler:
-    return problem.sampler()
-
-
-# OBSOLETE: use `problem.close()`.
-def as_sequential(problem: Any) -> Any:
-    return getattr(problem, "sequential", None)
-
-
 class Step(NamedTuple):
     """One step of the episodes that are still running. They lie along the last axis, and the agents along the first."""
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from decbench.model.decpomdp import DecPOMDP
-from decbench.model.distributions import MOST_LISTED
+from decbench.model.distributions import MAX_LISTED
 
 
 def impossible_observations(model: DecPOMDP) -> list[str]:
@@ -24,9 +24,9 @@ def impossible_observations(model: DecPOMDP) -> list[str]:
         never = [f"'{names[index]}'" for index in np.setdiff1d(np.arange(len(names)), own)]
         if never:
             noun = "observation" if len(never) == 1 else "observations"
-            listed = ", ".join(never[:MOST_LISTED])
-            if len(never) > MOST_LISTED:
-                listed += f" and {len(never) - MOST_LISTED:,} more"
+            listed = ", ".join(never[:MAX_LISTED])
+            if len(never) > MAX_LISTED:
+                listed += f" and {len(never) - MAX_LISTED:,} more"
             owner = f" of agent {model.agent_names[agent]}" if model.agents > 1 else ""
             notes.append(f"the {noun} {listed}{owner} can never occur.")
     return notes[::-1]

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from decbench.model.decpomdp import DecPOMDP
-from decbench.model.distributions import MOST_LISTED
+from decbench.model.distributions import MAX_LISTED
 from decbench.model.episode import Episode
 from decbench.util import limits
 from decbench.util.errors import InputError, LimitError, ModelError, suggest
@@ -52,7 +52,7 @@ def parse(data: bytes, path: Path, name: str) -> DecPOMDP:
     """Return the model in the content of an .npz file. `path` is for messages."""
     try:
         arrays, unused = _load(data)
-        notes = [f"{path}: the array '{key}' is not used.{suggest(key, _OPTIONAL)}" for key in unused[:MOST_LISTED]]
+        notes = [f"{path}: the array '{key}' is not used.{suggest(key, _OPTIONAL)}" for key in unused[:MAX_LISTED]]
         episode = {key: arrays.pop(key) for key in _EPISODE if key in arrays}
         model = DecPOMDP(**_ABSENT | arrays, name=name, notes=tuple(notes))
         return replace(model, episode=_episode(episode, model)) if episode else model
@@ -129,7 +129,7 @@ def _load(data: bytes) -> tuple[dict[str, Any], list[str]]:
 
 
 def _misspelt(key: str, unused: list[str]) -> str:
-    near = [other for other in unused[:MOST_LISTED] if suggest(other, [key])]
+    near = [other for other in unused[:MAX_LISTED] if suggest(other, [key])]
     return f" It has '{near[0]}'." if near else ""
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from decbench.util.errors import ModelError
 
-MOST_LISTED = 20
+MAX_LISTED = 20
 # How far a row's sum may be from 1. The extra 1e-12 keeps 0.33 + 0.33 + 0.33 within 0.01 despite rounding.
 EXACT = 1e-14
 ROUNDED = 1e-4 + 1e-12
@@ -101,7 +101,7 @@ class RowCheck:
         if wrong.any():
             transposed = tensor != "start" and _columns_sum_to_one(matrix, len(self.state_names))
             advised = tensor != "T" and not transposed
-            for row in np.flatnonzero(wrong)[: max(MOST_LISTED - len(self.faults), 0)].tolist():
+            for row in np.flatnonzero(wrong)[: max(MAX_LISTED - len(self.faults), 0)].tolist():
                 numbers = matrix.data[matrix.indptr[row] : matrix.indptr[row + 1]]
                 self.faults.append(f"{self._name(tensor, row)} {_fault(numbers, sums[row])}.")
                 if not advised and (transposed or not len(numbers)):

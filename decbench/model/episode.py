@@ -95,13 +95,6 @@ class Episode:
         }
 
 
-# OBSOLETE: use `problem.episode`.
-def episode_of(problem: object) -> Episode:
-    """The episode structure of a model or of a simulator. Only a simulator made from rules has one of its own."""
-    episode = getattr(problem, "episode", None)
-    return episode if isinstance(episode, Episode) else PLAIN
-
-
 def checked_horizon(horizon: Any) -> int | None:
     if horizon is None:
         return None

@@ -1,7 +1,6 @@
 """Two transformations of tensors that keep the value of every policy: a clock for a horizon, a discount for an end."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,20 +14,6 @@ from decbench.util.errors import InputError
 _MAX_SWEEPS = 20_000
 _MAX_MULTIPLICATIONS = 2e9
 _LARGEST_DISCOUNT = 1 - 1e-9
-
-
-class Plain(NamedTuple):
-    model: Any  # a DecPOMDP or a simulator
-    gamma: float
-    horizon: int | None
-
-
-# OBSOLETE: use `Objective.plain`.
-def plain_problem(model: Any, gamma: float, horizon: int | None, *, takes_horizon: bool = True) -> Plain:
-    from decbench.model.objective import Objective
-
-    plain = Objective(model, gamma, horizon).plain(takes_horizon=takes_horizon)
-    return Plain(plain.problem, plain.gamma, plain.horizon)
 
 
 def with_clock(model: DecPOMDP, steps: int) -> DecPOMDP:

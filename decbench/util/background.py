@@ -20,8 +20,6 @@ from types import FrameType
 from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from decbench.util.budget import Budget
 
 PROGRESS_SECONDS = 0.1  # between two progress reports
@@ -120,30 +118,6 @@ def supervised(function: Callable[["Budget"], Value], budget: "Budget | None" = 
                 budget.stop()
     except BaseException:
         budget.stop()
-        work.halt()
-        raise
-    return work.result()
-
-
-# OBSOLETE: use `supervised`.
-def interruptibly(function: Callable[["np.ndarray"], Value], watch: Callable[[], None] | None = None) -> Value:
-    """Return `function(stop)`, calling `watch` about ten times a second.
-
-    Ctrl-C, or an exception from `watch`, sets `stop[0]` and halts the work before it is raised.
-    """
-    import numpy as np
-
-    stop = np.zeros(1, dtype=np.uint8)
-    if threading.current_thread() is not threading.main_thread() and watch is None:
-        return function(stop)
-    work = Work(lambda: function(stop))
-    try:
-        work.start()
-        while not work.wait(PROGRESS_SECONDS):
-            if watch:
-                watch()
-    except BaseException:
-        stop[0] = 1
         work.halt()
         raise
     return work.result()

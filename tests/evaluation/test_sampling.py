@@ -5,7 +5,9 @@ import decbench
 from decbench import Controller, DecPOMDP, Policy, Simulator
 from decbench.algorithms.fitted import Fitted
 from decbench.domains.firegraph import FireGraph
-from decbench.experiments.measuring import estimates, last_estimate
+from decbench.experiments.recorder import EstimatedValues
+from decbench.model.objective import Objective
+from decbench.util.budget import Budget
 from tests.sampling import estimate
 
 ONLY = Policy([Controller.deterministic(0, [0], [[0]], actions=1)])
@@ -65,8 +67,9 @@ def test_no_reported_estimate_draws_the_numbers_that_selected_the_policies(secon
     for _ in range(26):
         solver.step()
     chose, reported = set(firsts), len(firsts)
-    estimates(simulator, settings)([Policy(ONLY.agents) for _ in range(3)])
-    last_estimate(simulator, settings, ONLY, 0.1, lambda: seconds_left)
+    values = EstimatedValues(Objective(simulator, 0.1), settings.seed)
+    values([Policy(ONLY.agents) for _ in range(3)])
+    values.final(ONLY, 1e5, Budget(1e6 * seconds_left))
     assert firsts[reported:] and chose.isdisjoint(firsts[reported:])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from decbench import simulate
-from decbench.algorithms.settings import discount_and_horizon
+from decbench.algorithms.settings import checked_objective
 from decbench.domains import DOMAINS, load
 from decbench.policy.file import policy_text
 from decbench.policy.policy import Controller, Policy
@@ -104,7 +104,8 @@ def test_an_episode_follows_the_model_and_the_policy():
     ],
 )
 def test_the_discount_rule(own, gamma, horizon, expected, noted, caplog):
-    assert discount_and_horizon(replace(random_model(), discount=own), gamma, horizon) == expected
+    objective = checked_objective(replace(random_model(), discount=own), gamma, horizon)
+    assert (objective.gamma, objective.horizon) == expected
     assert bool(caplog.text) == noted
 
 

@@ -9,9 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import decbench
-from decbench.evaluation.exact import value
 from decbench.model.episode import name_of
-from decbench.model.plain import plain_problem
+from decbench.model.objective import Objective
 from tests.conftest import ROOT
 from tests.model.random_rules import RandomRules, legal, pairs, plain_optimum, plain_value
 from tests.sampling import episode
@@ -33,9 +32,9 @@ def test_values_are_those_of_the_plain_reading(rules, gamma, horizon):
     expected = pytest.approx(plain_value(rules, model, policy, gamma, rules.horizon or 70), abs=1e-8)
     assert decbench.evaluate(model, policy, gamma) == expected
     for takes_horizon in (True, False):
-        plain = plain_problem(model, gamma, rules.horizon, takes_horizon=takes_horizon)
-        assert not plain.model.episode.identity and (takes_horizon or plain.horizon is None)
-        assert value(plain.model, drawn, plain.gamma, plain.horizon) == expected
+        plain = Objective(model, gamma, rules.horizon).plain(takes_horizon=takes_horizon)
+        assert not plain.problem.episode.identity and (takes_horizon or plain.horizon is None)
+        assert decbench.evaluate(plain.problem, drawn, plain.gamma, horizon=plain.horizon) == expected
 
 
 @pytest.mark.parametrize("seed", range(8))

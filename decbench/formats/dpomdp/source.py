@@ -12,7 +12,7 @@ from pathlib import Path
 
 from decbench.formats.dpomdp.axes import Items
 from decbench.formats.dpomdp.words import HEADER_KEYWORDS, QUOTED_SPACE, Fault, Miscount, first_slip, is_number, slips
-from decbench.model.distributions import MOST_LISTED
+from decbench.model.distributions import MAX_LISTED
 from decbench.util.errors import ModelError, suggest
 
 _HEADER = "|".join(HEADER_KEYWORDS) + r"|start[ \t]+(?:in|ex)clude"
@@ -129,7 +129,7 @@ class Source:
         self.total += 1
         if isinstance(fault, Miscount):
             self.miscounted = True
-        if self.total <= MOST_LISTED:
+        if self.total <= MAX_LISTED:
             self.faults.append(self._describe(fault, start, end))
         if self.total == _MAX_FAULTS:
             self.faults.append(f"{self.place(start)}reading stopped here, after {_MAX_FAULTS:,} faults.")
