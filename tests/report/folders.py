@@ -46,9 +46,10 @@ class Fake:
 
     def write(self, folder):
         folder.mkdir(parents=True, exist_ok=True)
-        rows = [f"{k * self.every},{k * self.pace},{J},{self.sweeps * (k > 0)}" for k, J in enumerate(self.J)]
+        rows = [f"{k * self.every},{k * self.pace},{J},{self.sweeps if k else 0}" for k, J in enumerate(self.J)]
         lines = ["iteration,time_s,J,sweeps", *rows]
-        for name, cells in (("upper_bound", self.bounds), ("J_error", [self.J_error] * len(rows) * bool(self.J_error))):
+        errors = [self.J_error] * len(rows) if self.J_error else []
+        for name, cells in (("upper_bound", self.bounds), ("J_error", errors)):
             if cells:
                 lines = [f"{line},{cell}" for line, cell in zip(lines, [name, *cells], strict=True)]
         if rows:

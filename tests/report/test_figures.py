@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from decbench.algorithms.registry import BUILT_IN
+from decbench.algorithms.built_in import BUILT_IN
 from decbench.experiments.run_record import Trace
 from decbench.report import figures
 from decbench.report.curves import iteration_curve, sweeps_curve, thinned, time_curve

@@ -1,11 +1,12 @@
-"""The M step: how far each log probability moves.
+"""The M step: how much each log probability changes.
 
-An action's advantage is the mean error of the samples that took it. A next node's comes from V, corrected in the same
-way. Each mean is shrunk by how much of it is noise, and the move is measured in typical advantages, so neither the
-scale of the rewards nor the size of the team matters.
+An action's advantage is the mean TD error of the samples that took it. A next node's comes from V, corrected in the
+same way. Each mean is shrunk by how much of it is noise, and the change is measured in typical advantages, so neither
+the scale of the rewards nor the size of the team matters.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,15 @@ from decbench.util.budget import Budget
 
 _TINY = 1e-12
 
+# Sums amounts[agent, row, choice] over those from which one statistic is estimated.
+_Pool = Callable[[np.ndarray], np.ndarray]
+
+
+class _Posterior(NamedTuple):
+    means: np.ndarray  # each choice's mean error, shrunk towards zero
+    variance: np.ndarray  # of the true means
+    prior_weight: np.ndarray  # in samples
+
 
 class Credit:
     """Credit assignment in a large team: the part of each error that arises near an agent. The rest is mostly noise.
@@ -27,105 +37,129 @@ class Credit:
     """
 
     def __init__(self, basis: Basis, actions: Sequence[int]) -> None:
+        # In this fit, an agent's last action takes the place of its node.
         self._rewards = LinearValue(basis, actions)
 
     @staticmethod
     def applies(basis: Basis, agents: int) -> bool:
-        """Whether the team is large, and some basis functions belong to single agents."""
-        return agents >= TUNING.credit_team and any(function.agent is not None for function in basis.functions)
+        """Return whether the team is large, and some basis functions belong to single agents."""
+        has_local_functions = any(function.agent is not None for function in basis.functions)
+        return agents >= TUNING.min_agents_for_credit and has_local_functions
 
-    def nearby(
-        self, V: LinearValue, design: Design, samples: Samples, gamma: float, trace: float
+    def nearby_errors(
+        self, V: LinearValue, design: Design, samples: Samples, gamma: float, trace_decay: float
     ) -> Iterator[np.ndarray]:
-        """For each agent in turn, the errors of its neighbours' and its own terms."""
-        # A reward is explained by the actions before it and the state after it.
-        before = samples.previous
-        after = design._replace(
-            terms=self._rewards.terms, nodes=self._rewards.node_rows(samples.actions.take(before, axis=1))
-        )
-        self._rewards.regress(after, samples.rewards[before], np.where(before >= 0, samples.weights[before], 0))
+        """Yield, for each agent in turn, the TD(λ) errors of its own and its neighbours' terms."""
+        reward_design = self._fit_rewards(design, samples)
         agents = len(samples.nodes)
+        has_next = samples.following >= 0
+        samples_per_step = np.bincount(samples.times[samples.weights > 0], minlength=samples.times[-1] + 1) + 1e-9
+        no_values = np.zeros(len(samples.times))
+        # A window of agents slides along the team. `total` is the sum of their one-step errors.
         window: dict[int, np.ndarray] = {}
-        total, zeros = np.zeros((2, len(before)))
-        counts = np.bincount(samples.times, samples.weights > 0) + 1e-9
-        for agent in range(agents + TUNING.reach):
-            if agent < agents:
-                rewards = np.where(samples.following >= 0, self._rewards.part(after, agent)[samples.following], 0)
-                window[agent] = td_errors(samples, rewards, V.part(design, agent), gamma, 0.0)
-                total += window[agent]
-            total -= window.pop(agent - 2 * TUNING.reach - 1, 0)
-            if agent >= TUNING.reach:
+        total = np.zeros(len(samples.times))
+        for entering in range(agents + TUNING.reach):
+            if entering < agents:
+                rewards = np.where(has_next, self._rewards.part(reward_design, entering)[samples.following], 0.0)
+                window[entering] = td_errors(samples, rewards, V.part(design, entering), gamma, 0.0)
+                total += window[entering]
+            leaving = entering - 2 * TUNING.reach - 1
+            if leaving >= 0:
+                total -= window.pop(leaving)
+            if entering >= TUNING.reach:
                 # Per-agent TD errors need not have zero mean, so each step's mean is subtracted.
-                means = np.bincount(samples.times, total) / counts
-                yield td_errors(samples, total - means[samples.times], zeros, gamma, trace)
+                means = np.bincount(samples.times, total) / samples_per_step
+                yield td_errors(samples, total - means[samples.times], no_values, gamma, trace_decay)
+
+    def _fit_rewards(self, design: Design, samples: Samples) -> Design:
+        """Explain each reward by the actions before it and the state after it. Return the design of that fit."""
+        previous = samples.previous
+        last_actions = self._rewards.node_rows(samples.actions.take(previous, axis=1))
+        reward_design = design._replace(terms=self._rewards.terms, nodes=last_actions)
+        weights = np.where(previous >= 0, samples.weights[previous], 0.0)
+        self._rewards.regress(reward_design, samples.rewards[previous], weights)
+        return reward_design
 
 
-def moves(
-    rows: PolicyTables,
+def log_changes(
+    tables: PolicyTables,
     V: LinearValue,
     design: Design,
     samples: Samples,
     errors: np.ndarray,
-    nearby: Iterator[np.ndarray] | None,
-    rate: float,
+    nearby_errors: Iterator[np.ndarray] | None,
+    step_size: float,
     tied: bool,
     budget: Budget,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The changes of log `rows.action` and log `rows.transition`. `nearby` errors are shrunk separately."""
+    """Return the changes of log `tables.action` and of log `tables.transition`.
+
+    If `nearby_errors` gives each agent's own part of the errors, that part is shrunk separately from the rest.
+    """
     F = samples.weights
     unit = float(np.abs(errors).max()) or 1.0
-    tables = (rows.action, rows.transition)
-    # [agent, part of the errors, row, choice, sum]
-    tallies = [np.zeros((len(table), 2 if nearby else 1, *table.shape[1:], 3)) for table in tables]
-    predicted = [np.zeros(table.shape) for table in tables]
-    for i, nodes in enumerate(samples.nodes):
+    agents = len(samples.nodes)
+    part_count = 2 if nearby_errors else 1
+    # The axes are agent, part of the errors, row, choice, and the three sums of `_tally`.
+    by_action = np.zeros((agents, part_count, *tables.action.shape[1:], 3))
+    by_node = np.zeros((agents, part_count, *tables.transition.shape[1:], 3))
+    node_values = np.zeros(tables.transition.shape)
+    for agent in range(agents):
         budget.check()
-        entered_by = rows.transition_rows(nodes, samples.observations[i], samples.previous)
+        nodes = samples.nodes[agent]
+        actions = samples.actions[agent]
+        entered_by = tables.transition_rows(nodes, samples.observations[agent], samples.previous)
         parts = [errors]
-        if nearby:
-            near = next(nearby)
-            parts = [near, errors - near]
+        if nearby_errors:
+            nearby = next(nearby_errors)
+            parts = [nearby, errors - nearby]
         for k, part in enumerate(parts):
-            by_action = tallies[0][i, k]
-            by_node = tallies[1][i, k]
-            _tally(nodes, samples.actions[i], entered_by, F, part, F @ part / len(F), unit, by_action, by_node)
-        V.add_by_node(design, i, entered_by, F, predicted[1][i])
-    found = []
-    for table, tally, from_V in zip(tables, tallies, predicted, strict=True):
+            mean = F @ part / len(F)
+            _tally(nodes, actions, entered_by, F, part, mean, unit, by_action[agent, k], by_node[agent, k])
+        V.add_by_node(design, agent, entered_by, F, node_values[agent])
+
+    def change(probabilities: np.ndarray, tallies: np.ndarray, values: np.ndarray) -> np.ndarray:
         if tied:
-            table = table[:1]
-            tally = tally.sum(axis=0, keepdims=True)
-            from_V = from_V.sum(axis=0, keepdims=True)
-        found.append((rate * _advantages(table, tally, from_V / unit)).clip(-TUNING.largest_move, TUNING.largest_move))
-    return found[0], found[1]
+            probabilities = probabilities[:1]
+            tallies = tallies.sum(axis=0, keepdims=True)
+            values = values.sum(axis=0, keepdims=True)
+        advantages = _advantages(probabilities, tallies, values / unit)
+        return (step_size * advantages).clip(-TUNING.max_log_change, TUNING.max_log_change)
+
+    # V does not depend on the action, so it says nothing of an action's advantage.
+    action_change = change(tables.action, by_action, np.zeros(tables.action.shape))
+    return action_change, change(tables.transition, by_node, node_values)
 
 
-def _advantages(probabilities: np.ndarray, tallies: np.ndarray, from_V: np.ndarray) -> np.ndarray:
-    first, *rest = tallies.swapaxes(0, 1)
+def _advantages(probabilities: np.ndarray, tallies: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return advantages[agent, row, choice], in units of their own standard deviation."""
+    has_distant_part = tallies.shape[1] > 1
     # With nearby errors, each neighbourhood has its own units: a few agents may have far more to gain than the others.
-    pool = _over_neighbours if rest else _over_all
-    visits = first[..., 0].sum(axis=-1, keepdims=True) + _TINY
-    from_V = (from_V - (probabilities * from_V).sum(axis=-1, keepdims=True)) / visits
-    advantages, variance, prior_weight = _shrunk(first, TUNING.min_signal, pool)
-    advantages += from_V * visits / (visits + prior_weight)
-    variance = variance + pool(visits * probabilities * from_V**2) / pool(visits)
-    for distant in rest:
-        means, spread, _ = _shrunk(distant, TUNING.min_distant_signal, _over_all)
-        advantages = advantages + means
-        variance = variance + spread
+    pool = _over_neighbours if has_distant_part else _over_all
+    visits = tallies[:, 0, ..., 0].sum(axis=-1, keepdims=True) + _TINY
+    from_V = (values - (probabilities * values).sum(axis=-1, keepdims=True)) / visits
+    posterior = _shrunk(tallies[:, 0], TUNING.min_signal, pool)
+    advantages = posterior.means + from_V * visits / (visits + posterior.prior_weight)
+    variance = posterior.variance + pool(visits * probabilities * from_V**2) / pool(visits)
+    if has_distant_part:
+        distant = _shrunk(tallies[:, 1], TUNING.min_distant_signal, _over_all)
+        advantages = advantages + distant.means
+        variance = variance + distant.variance
     advantages -= (probabilities * advantages).sum(axis=-1, keepdims=True)
     return advantages / np.sqrt(variance + _TINY**2)
 
 
-def _shrunk(tally: np.ndarray, least: float, pool: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, ...]:
-    """Empirical Bayes: each choice's mean error, the variance of the true means, and the prior's weight in samples."""
+def _shrunk(tally: np.ndarray, min_signal: float, pool: _Pool) -> _Posterior:
+    """Shrink the mean errors by empirical Bayes. Their true variance is what is left after that of chance."""
     mass, sums, squares = np.moveaxis(tally, -1, 0)
     shares = mass / (mass.sum(axis=-1, keepdims=True) + _TINY)
     sums = sums - shares * sums.sum(axis=-1, keepdims=True)
     noise = pool(squares) / pool(mass) + _TINY**2
     by_chance = np.maximum(noise, pool(squares / (mass + _TINY) * (1 - shares)))
-    variance = np.maximum(pool(sums**2 / (mass + _TINY)) - by_chance, least * by_chance) / pool(mass)
-    return sums / (mass + noise / variance), variance, noise / variance
+    observed = pool(sums**2 / (mass + _TINY))
+    variance = np.maximum(observed - by_chance, min_signal * by_chance) / pool(mass)
+    prior_weight = noise / variance
+    return _Posterior(sums / (mass + prior_weight), variance, prior_weight)
 
 
 def _over_all(amounts: np.ndarray) -> np.ndarray:
@@ -134,8 +168,8 @@ def _over_all(amounts: np.ndarray) -> np.ndarray:
 
 def _over_neighbours(amounts: np.ndarray) -> np.ndarray:
     reach = TUNING.reach
-    sums = np.convolve(amounts.sum(axis=(1, 2)), np.ones(2 * reach + 1))
-    return sums[reach:-reach, None, None]
+    moving_sums = np.convolve(amounts.sum(axis=(1, 2)), np.ones(2 * reach + 1))
+    return moving_sums[reach:-reach, None, None]
 
 
 @entry
@@ -150,9 +184,10 @@ def _tally(
     by_action: np.ndarray,
     by_node: np.ndarray,
 ) -> None:
-    """For each choice in each row: the sum of its samples' weights, of their weighted errors, and of their squares."""
+    """For each choice in each row, sum its samples' weights, their weighted errors, and the squares of those."""
     for s in range(len(F)):
         error = F[s] * (errors[s] - mean) / unit
+        # An unsigned index spares the check for a negative one.
         node = np.uint64(nodes[s])
         action = np.uint64(actions[s])
         row = np.uint64(entered_by[s])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from decbench.algorithms.fitted.advantages import Credit, moves
+from decbench.algorithms.fitted.advantages import Credit, log_changes
 from decbench.algorithms.fitted.basis import Basis
 from decbench.algorithms.fitted.linear_value import Design, LinearValue
 from decbench.algorithms.fitted.samples import Samples, draw_samples, episode_count
@@ -26,7 +26,10 @@ def check_size(policy: Policy) -> None:
 class Iteration:
     """Performs the iterations of one restart, and keeps V from each to the next."""
 
+    # The first iteration sets these.
     _V: LinearValue
+    _credit: Credit | None
+    _mean_reward: float
 
     def __init__(
         self, simulator: Sampler, gamma: float, horizon: int | None, rng: np.random.Generator, restart: int = 1
@@ -35,54 +38,60 @@ class Iteration:
         self._gamma = gamma
         self._horizon = horizon
         self._rng = rng
-        effective_horizon = min(1 / (1 - gamma) if gamma < 1 else math.inf, horizon or math.inf)
+        discounted_horizon = 1 / (1 - gamma) if gamma < 1 else math.inf
+        effective_horizon = min(discounted_horizon, horizon or math.inf)
         # One agent's random action can break the coordination of a whole team.
         team_factor = min(1, math.sqrt(TUNING.small_team / simulator.agents))
-        self.exploration = TUNING.exploration / max(effective_horizon, TUNING.shortest_horizon) * team_factor
+        self.exploration = TUNING.exploration / max(effective_horizon, TUNING.min_horizon) * team_factor
         self.episodes = episode_count(simulator, gamma, horizon, TUNING.samples * restart**0.5)
-        self._trace = max(0.0, 1 - TUNING.trace_cuts / effective_horizon)
-        self._done = 0
+        self._trace_decay = max(0.0, 1 - TUNING.trace_cuts / effective_horizon)
+        self._iterations = 0
 
-    def improved(self, rows: PolicyTables, rate: float, tied: bool, budget: Budget) -> PolicyTables:
-        """The next policy, with step size `rate`. If `tied`, all agents have the same controller and keep it so."""
-        rows = rows.exploring(self.exploration)
-        policy = rows.policy()
+    def improved(self, tables: PolicyTables, step_size: float, tied: bool, budget: Budget) -> PolicyTables:
+        """Return the next policy. If `tied`, all agents have the same controller and keep it so."""
+        tables = tables.exploring(self.exploration)
+        policy = tables.policy()
         samples = draw_samples(self._simulator, policy, self._gamma, self._horizon, self.episodes, self._rng, budget)
         samples = self._centred(samples)
-        design, errors = self._fit(samples, policy)
-        nearby = self._credit.nearby(self._V, design, samples, self._gamma, self._trace) if self._credit else None
-        return rows.moved(*moves(rows, self._V, design, samples, errors, nearby, rate, tied, budget))
+        design, errors = self._e_step(samples, policy)
+        self._iterations += 1
+        nearby_errors = None
+        if self._credit:
+            nearby_errors = self._credit.nearby_errors(self._V, design, samples, self._gamma, self._trace_decay)
+        changes = log_changes(tables, self._V, design, samples, errors, nearby_errors, step_size, tied, budget)
+        return tables.changed(*changes)
 
-    def pruned(self, rows: PolicyTables) -> Policy:
-        """The policy, without the choices that it makes only to explore."""
-        return rows.without(TUNING.pruning * self.exploration).policy()
+    def pruned(self, tables: PolicyTables) -> Policy:
+        """Return the policy, without the choices that it makes only to explore."""
+        return tables.pruned(TUNING.pruning * self.exploration).policy()
 
     def values(self, samples: Samples) -> np.ndarray:
-        """V of each sample."""
+        """Return V of each sample."""
         return self._V.values(self._V.design(samples)) + self._mean_reward * self._steps_left(samples.times)
 
     def _centred(self, samples: Samples) -> Samples:
         """Subtract the first iteration's mean reward from every step, so that a constant never enters the fit."""
-        if not self._done:
+        if self._iterations == 0:
             self._mean_reward = np.average(samples.rewards, weights=samples.weights)
+        # The last sample of an episode also stands for the steps that would have followed it.
         steps = np.where(samples.following < 0, self._steps_left(samples.times), 1)
         return samples._replace(rewards=samples.rewards - self._mean_reward * steps)
 
     def _steps_left(self, times: np.ndarray) -> np.ndarray:
+        """Return the discounted number of steps from each time on."""
         left = (self._horizon or np.inf) - times
         return left if self._gamma == 1 else (1 - self._gamma**left) / (1 - self._gamma)
 
-    def _fit(self, samples: Samples, policy: Policy) -> tuple[Design, np.ndarray]:
-        """The E step. It returns the design, and each sample's error, which is its return minus its V."""
-        if self._done:
+    def _e_step(self, samples: Samples, policy: Policy) -> tuple[Design, np.ndarray]:
+        """Fit V. Return the design, and each sample's error, which is its return minus its V."""
+        if self._iterations == 0:
+            values = np.zeros(len(samples.times))
+        else:
             design = self._V.design(samples)
             values = self._V.values(design)
-        else:
-            values = np.zeros(len(samples.times))
-        if self._done in TUNING.new_basis_at:
+        if self._iterations in TUNING.new_basis_at:
             basis = Basis(samples, timed=self._horizon is not None)
             self._V = LinearValue(basis, policy.nodes)
             self._credit = Credit(basis, policy.actions) if Credit.applies(basis, len(policy.agents)) else None
             design = self._V.design(samples)
-        self._done += 1
-        return design, self._V.fit(design, samples, values, self._gamma, self._trace)
+        return design, self._V.fit(design, samples, values, self._gamma, self._trace_decay)

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decbench.algorithms.fitted.basis import Basis, Function
+from decbench.algorithms.fitted.basis import Basis
 from decbench.algorithms.fitted.samples import Samples
 from decbench.algorithms.fitted.tuning import TUNING
 from decbench.compiled.jit import entry
 
 _PRIOR_SAMPLES = TUNING.prior_samples  # Kernels cannot read a dataclass.
-# The columns of the table of terms.
+# The columns of the table of terms: the term's rows in a design's cells, factors and nodes, the number of nodes that it
+# tells apart, and the index of its first weight.
 _FUNCTION, _FACTOR, _GROUP, _NODES, _FIRST = range(5)
 
 
@@ -36,76 +37,78 @@ class LinearValue:
         self._basis = basis
         self._nodes = nodes
         agents = len(nodes)
-        self._has_joint = agents > 1 and max(math.prod(nodes), 2**agents) <= TUNING.max_joint_nodes
-        self._strides = np.cumprod([1, *nodes[:0:-1]])[::-1] if self._has_joint else np.zeros(agents, dtype=int)
+        # These follow the agents' own rows in `Design.nodes`.
+        joint_group = agents
+        constant_group = agents + 1
+        node_counts = [*nodes, math.prod(nodes), 1]
+        has_joint_terms = agents > 1 and max(node_counts[joint_group], 2**agents) <= TUNING.max_joint_nodes
+        # The joint node is a number whose digits are the agents' nodes, the last agent's lowest.
+        self._strides = np.zeros(agents, dtype=int)
+        if has_joint_terms:
+            self._strides[:] = [math.prod(nodes[agent + 1 :]) for agent in range(agents)]
 
         terms: list[tuple[int, ...]] = []
         # For each agent, the terms that depend on its node, and how far apart its nodes' weights are.
-        terms_of: list[list[tuple[int, int]]] = [[] for _ in nodes]
-        weights = 0
-        lines = 0
+        own_terms: list[list[tuple[int, int]]] = [[] for _ in nodes]
+        weight_count = 0
+        linear_count = 0
         for index, function in enumerate(basis.functions):
-            if function.line:
-                lines += 1
-            for group, count in self._groups(function, is_constant=index == 0):
+            factor = 0
+            if function.linear:
+                linear_count += 1
+                factor = linear_count
+            groups = [constant_group] if index == 0 else []
+            groups += range(agents) if function.agent is None else [function.agent]
+            if has_joint_terms:
+                groups.append(joint_group)
+            for group in groups:
                 if group < agents:
-                    terms_of[group].append((len(terms), 1))
-                elif group == agents:
+                    own_terms[group].append((len(terms), 1))
+                elif group == joint_group:
                     for agent in range(agents):
-                        terms_of[agent].append((len(terms), self._strides[agent]))
-                terms.append((index, lines if function.line else 0, group, count, weights))
-                weights += function.cells * count
+                        own_terms[agent].append((len(terms), self._strides[agent]))
+                terms.append((index, factor, group, node_counts[group], weight_count))
+                weight_count += function.cells * node_counts[group]
         self.terms = np.array(terms, dtype=np.int64)
-        self._terms_of = [np.array(pairs, dtype=np.int64) for pairs in terms_of]
-        self._weights = np.zeros(weights)
-        self._evidence = np.zeros(weights)
-
-    def _groups(self, function: Function, is_constant: bool) -> list[tuple[int, int]]:
-        """The rows of `Design.nodes` with which a function forms terms, each with its number of nodes."""
-        agents = len(self._nodes)
-        groups = [(agents + 1, 1)] if is_constant else []
-        if function.agent is None:
-            groups += enumerate(self._nodes)
-        else:
-            groups.append((function.agent, self._nodes[function.agent]))
-        if self._has_joint:
-            groups.append((agents, math.prod(self._nodes)))
-        return groups
+        self._own_terms = [np.array(pairs, dtype=np.int64) for pairs in own_terms]
+        self._weights = np.zeros(weight_count)
+        # For each weight, the sum of the squared factors of the samples that it has been fitted to.
+        self._evidence = np.zeros(weight_count)
 
     def design(self, samples: Samples) -> Design:
-        """The basis, evaluated at the samples."""
+        """Return the basis, evaluated at the samples."""
         return Design(self.terms, *self._basis.apply(samples), self.node_rows(samples.nodes))
 
     def node_rows(self, nodes: np.ndarray) -> np.ndarray:
-        """`Design.nodes` for nodes[agent, sample]."""
-        joint = self._strides @ nodes if self._has_joint else nodes[0]
+        """Return `Design.nodes` for nodes[agent, sample]."""
+        joint = self._strides @ nodes if self._strides.any() else nodes[0]
         return np.vstack([nodes, joint, np.zeros_like(joint)], dtype=np.int32)
 
     def values(self, design: Design) -> np.ndarray:
-        """V of each sample."""
+        """Return V of each sample."""
         values = np.zeros(design.cells.shape[1])
         _add_values(*design, self._weights, values)
         return values
 
     def part(self, design: Design, agent: int) -> np.ndarray:
-        """The sum of the terms that depend on one agent's node."""
-        return self.values(design._replace(terms=self.terms[self._terms_of[agent][:, 0]]))
+        """Return the sum of the terms that depend on one agent's node."""
+        return self.values(design._replace(terms=self.terms[self._own_terms[agent][:, 0]]))
 
     def add_by_node(self, design: Design, agent: int, rows: np.ndarray, F: np.ndarray, sums: np.ndarray) -> None:
-        """Add to sums[row of a sample, z] its weight times that part, had the agent been in node z."""
-        _add_by_node(*design, self._weights, agent, self._nodes[agent], self._terms_of[agent], rows, F, sums)
+        """Add to sums[row of a sample, z] its weight times the agent's `part`, had it been in node z."""
+        _add_by_node(*design, self._weights, agent, self._nodes[agent], self._own_terms[agent], rows, F, sums)
 
-    def fit(self, design: Design, samples: Samples, values: np.ndarray, gamma: float, trace: float) -> np.ndarray:
+    def fit(self, design: Design, samples: Samples, values: np.ndarray, gamma: float, trace_decay: float) -> np.ndarray:
         """Fit V to TD(λ) returns, starting from the estimates in `values`. Return the errors that remain."""
-        errors = td_errors(samples, samples.rewards, values, gamma, trace)
+        errors = td_errors(samples, samples.rewards, values, gamma, trace_decay)
         F = samples.weights * _precision(samples, errors)
         for _ in range(TUNING.sweeps):
             values = self.regress(design, values + errors, F)
-            errors = td_errors(samples, samples.rewards, values, gamma, trace)
+            errors = td_errors(samples, samples.rewards, values, gamma, trace_decay)
         return errors
 
     def regress(self, design: Design, targets: np.ndarray, F: np.ndarray) -> np.ndarray:
-        """One sweep of weighted least squares, which returns the new values."""
+        """Make one sweep of weighted least squares, and return the new values."""
         self._evidence *= 1 - TUNING.forgetting * min(1, TUNING.few_terms / len(self.terms))
         errors = targets - self.values(design)
         mean = F @ errors / (F.sum() or 1.0)
@@ -116,19 +119,22 @@ class LinearValue:
 
 
 def _precision(samples: Samples, errors: np.ndarray) -> np.ndarray:
-    """Inverse-variance weights by time step. In a large team the variance differs by orders of magnitude."""
+    """Return inverse-variance weights by time step. In a large team the variance differs by orders of magnitude."""
     errors = errors / (np.abs(errors).max() or 1.0)
     counts = np.bincount(samples.times)
     means = np.bincount(samples.times, errors) / counts
-    variances = np.bincount(samples.times, (errors - means[samples.times]) ** 2)[samples.times] / counts[samples.times]
+    step_variances = np.bincount(samples.times, (errors - means[samples.times]) ** 2) / counts
+    variances = step_variances[samples.times]
     typical = np.average(variances, weights=samples.weights) + 1e-12
     return typical / (variances + 0.1 * typical)
 
 
-def td_errors(samples: Samples, rewards: np.ndarray, values: np.ndarray, gamma: float, trace: float) -> np.ndarray:
-    """Each sample's TD(λ) error, where λ is `trace`."""
+def td_errors(
+    samples: Samples, rewards: np.ndarray, values: np.ndarray, gamma: float, trace_decay: float
+) -> np.ndarray:
+    """Return each sample's TD(λ) error, where λ is `trace_decay`."""
     errors = np.empty(len(values))
-    _td_errors(rewards, samples.weights, samples.following, values, gamma, trace, errors)
+    _td_errors(rewards, samples.weights, samples.following, values, gamma, trace_decay, errors)
     return errors
 
 
@@ -139,13 +145,16 @@ def _td_errors(
     following: np.ndarray,
     values: np.ndarray,
     gamma: float,
-    trace: float,
+    trace_decay: float,
     errors: np.ndarray,
 ) -> None:
     for s in range(len(rewards) - 1, -1, -1):
+        if weights[s] == 0:
+            errors[s] = 0.0
+            continue
         later = following[s]
-        ahead = values[later] + trace * errors[later] if later >= 0 else 0.0
-        errors[s] = rewards[s] + gamma * ahead - values[s] if weights[s] else 0.0
+        ahead = values[later] + trace_decay * errors[later] if later >= 0 else 0.0
+        errors[s] = rewards[s] + gamma * ahead - values[s]
 
 
 @entry
@@ -176,20 +185,21 @@ def _add_by_node(
     weights: np.ndarray,
     agent: int,
     choices: int,
-    agent_terms: np.ndarray,
+    own_terms: np.ndarray,
     rows: np.ndarray,
     F: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    for k in range(len(agent_terms)):
-        term = terms[agent_terms[k, 0]]
-        stride = agent_terms[k, 1]
+    for k in range(len(own_terms)):
+        term = terms[own_terms[k, 0]]
+        stride = own_terms[k, 1]
         cell = cells[term[_FUNCTION]]
         factor = factors[term[_FACTOR]]
         node = nodes[term[_GROUP]]
         first = term[_FIRST]
         count = term[_NODES]
         for s in range(len(F)):
+            # This is the index of the weight that the sample would have with the agent in node 0.
             slot = first + cell[s] * count + node[s] - stride * nodes[agent, s]
             row = np.uint64(rows[s])
             weight = F[s] * factor[s]
@@ -209,7 +219,7 @@ def _sweep(
     weights: np.ndarray,
     errors: np.ndarray,
 ) -> None:
-    """Backfitting: least squares for one term after another. Earlier samples damp the change of each weight."""
+    """Backfit one term after another, but for the constant. Earlier samples damp the change of each weight."""
     for t in range(1, len(terms)):
         term = terms[t]
         cell = cells[term[_FUNCTION]]

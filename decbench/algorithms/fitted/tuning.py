@@ -16,15 +16,16 @@ class Tuning:
     selection_samples: int = 30_000  # in the estimate that decides whether a policy is the best
     patience: int = 4  # A restart continues while, at its last gain, it would reach the best policy in so many rounds.
     simple_policies: int = 60  # random deterministic policies, of which the best starts a restart
-    shared_team: int = 4  # From this many agents of equal sizes on, all begin with one shared controller.
-    small_noise: float = 5  # Random rows are mixed into a start policy with these multiples of the exploration rate,
+    min_agents_to_share: int = 4  # From this many agents of equal sizes on, all begin with one shared controller.
+    # The weight with which random rows are mixed into a policy, in multiples of the exploration rate.
+    small_noise: float = 5
     large_noise: float = 50
-    untying_noise: float = 10  # and with this one when the agents stop sharing a controller.
+    untying_noise: float = 10  # when the agents stop sharing a controller
 
     # iteration.py
     samples: int = 8000  # per iteration, times the square root of the restart's number
     exploration: float = 0.1  # the expected number of random choices from one row within the effective horizon
-    shortest_horizon: float = 5  # The exploration rate takes the effective horizon to be at least this long.
+    min_horizon: float = 5  # The exploration rate takes the effective horizon to be at least this long.
     small_team: int = 4  # In larger teams, exploration falls with the square root of the number of agents.
     pruning: float = 3  # A returned policy drops the probabilities below this multiple of the exploration rate.
     trace_cuts: float = 2.0  # λ of TD(λ) is 1 - trace_cuts / effective horizon.
@@ -51,11 +52,10 @@ class Tuning:
     prior_samples: float = 2.0  # the ridge penalty on the change of a weight
 
     # advantages.py
-    largest_move: float = 1.5  # of a log probability in one iteration
+    max_log_change: float = 1.5  # of a probability in one iteration
     min_signal: float = 0.5  # the least variance assumed for the true advantages, relative to the noise
     min_distant_signal: float = 0.02  # the same for the errors that arise far from an agent
-
-    credit_team: int = 10  # From this many agents on, the errors that arise near an agent are treated separately.
+    min_agents_for_credit: int = 10  # From this many agents on, the errors near an agent are treated separately.
     reach: int = 2  # the agents on either side that count as near
 
 
