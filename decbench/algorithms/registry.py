@@ -118,7 +118,8 @@ def _installed_files(solver: type[Solver]) -> list[str | None]:
     """The hashes of the files of a solver's installed package, which can be installed again under the same version."""
     name = solver.__module__.partition(".")[0]
     package = sys.modules.get(name)
-    if name == "decbench" or not is_library_module(package):
+    if package is None or name == "decbench" or not is_library_module(package):
         return []
-    files = [file for folder in getattr(package, "__path__", ()) for file in sorted(Path(folder).rglob("*.py"))]
-    return [file_hash(file) for file in files or [getattr(package, "__file__", "")]]
+    if not hasattr(package, "__path__"):  # It is a single module.
+        return [file_hash(getattr(package, "__file__", ""))]
+    return [file_hash(file) for folder in package.__path__ for file in sorted(Path(folder).rglob("*.py"))]

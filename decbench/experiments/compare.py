@@ -1,7 +1,6 @@
 """A comparison: plan the runs, do those that its folder does not hold yet, check them, and write summary.csv."""
 
 import logging
-import math
 import os
 import signal
 import threading
@@ -12,7 +11,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from decbench.evaluation.evaluator import Evaluator
 from decbench.experiments import folders
 from decbench.experiments.driver import Backend, Message, ThisProcess, drive
 from decbench.experiments.frame import PlannedRun, begin_comparison, write_summary
@@ -22,19 +20,12 @@ from decbench.experiments.processes import Processes, orders_for
 from decbench.experiments.resuming import Resumption, log_notes, resume, run_path
 from decbench.experiments.run_record import RunRecord
 from decbench.experiments.task import Task
-from decbench.policy.file import read_policy
+from decbench.experiments.verification import check_values, mark_unchecked
 from decbench.util.background import supervised
 from decbench.util.budget import Budget, StoppedError
-from decbench.util.errors import InputError, LimitError
-from decbench.util.files import write_atomically
+from decbench.util.errors import InputError
 
 PathLike = str | os.PathLike[str]
-
-# Lists the runs whose J has yet to be checked, so that a command that resumes a killed one checks them too.
-_UNCHECKED_FILE = ".unchecked"
-# Two exact values of one policy may each be off by 1e-6 of J, and by rounding errors at the scale of the rewards.
-_RELATIVE_TOLERANCE = 2e-6
-_TOLERANCE_OF_SCALE = 1e-8
 
 log = logging.getLogger("decbench")
 
@@ -73,41 +64,27 @@ def compare(
         raise InputError("Give --jobs or --scheduler, not both: a cluster runs as many at once as it has workers.")
     if jobs is not None and not (isinstance(jobs, int) and jobs >= 1):
         raise InputError(f"jobs must be a whole number from 1, but is {jobs!r:.80}.")
-    if scheduler is not None:
-        from decbench.experiments.cluster import Cluster
     budget = budget or Budget()
     folder, planned, refusals = prepare(problems, values or {}, config, out)
 
     with folders.claim(folder):
         for run_folder in folder.glob("runs/*-seed*/"):
             folders.recover(run_folder)
-        found = resume(folder, planned, look_elsewhere=_shares_runs(folder, out, force))
-        refused = {new.task.name: refusals.get(old.task.name) for old, new in zip(planned, found.runs, strict=True)}
-        kept = set() if force else {*found.finished, *found.elsewhere}
-        tasks = {run.task.name: run.task for run in found.runs}
-        to_do = [task for name, task in tasks.items() if name not in kept and not refused[name]]
-
-        # Whatever can be refused comes before anything is written.
-        backend: Backend[Any]
-        if not to_do or (jobs is None and scheduler is None):
-            work: Sequence[Any] = to_do
-            backend = ThisProcess()
-        else:
-            work = orders_for(to_do)
-            backend = Processes(jobs or 1) if scheduler is None else Cluster(scheduler)
+        found = resume(folder, planned, refusals, force=force, look_elsewhere=_shares_runs(folder, out))
+        to_do = found.to_do()
+        # A task that cannot be sent, or a cluster that cannot be reached, is refused before anything is written.
+        backend, work = _backend_and_work(to_do, jobs, scheduler)
         with closing(backend):
-            _begin(folder, found, refused, kept, force)
-            unchecked = _add_unchecked(folder, to_do)
+            _begin(folder, found, force)
+            mark_unchecked(folder, to_do)
             tracker = _Tracker(folder, to_do, set(found.finished), budget)
             with _summary_kept_on_error(folder), _stopping_on_ctrl_c(budget):
                 drive(backend, work, budget, tracker.receive)
         if not budget.stopped:
             with _summary_kept_on_error(folder), suppress(StoppedError):
-                to_check = [task for name, task in tasks.items() if name in unchecked]
-                supervised(partial(_check_values, folder, to_check), budget)
-                _set_unchecked(folder, unchecked - tasks.keys())
+                supervised(partial(check_values, folder, found.tasks()), budget)
         rows, obstacle = write_summary(folder)
-    return Comparison(folder, rows, len(kept), budget.stopped, obstacle)
+    return Comparison(folder, rows, len(found.kept), budget.stopped, obstacle)
 
 
 def dry_run(
@@ -120,12 +97,12 @@ def dry_run(
 ) -> tuple[Path, list[dict[str, Any]]]:
     """Return the folder of a comparison, and a row per run with its settings and its state. Nothing is written."""
     folder, planned, refusals = prepare(problems, values or {}, config, out)
-    found = resume(folder, planned, look_elsewhere=_shares_runs(folder, out, force))
+    found = resume(folder, planned, refusals, force=force, look_elsewhere=_shares_runs(folder, out))
     rows = []
-    for old, run in zip(planned, found.runs, strict=True):
-        if not force and (run.task.name in found.finished or run.task.name in found.elsewhere):
+    for run in found.runs:
+        if run.task.name in found.kept:
             state = "finished"
-        elif old.task.name in refusals:
+        elif run.task.name in found.refusals:
             state = "refused"
         else:
             state = "to do"
@@ -147,20 +124,34 @@ def dry_run(
     return folder, rows
 
 
-def _shares_runs(folder: Path, out: PathLike | None, force: bool) -> bool:
+def _shares_runs(folder: Path, out: PathLike | None) -> bool:
     """Whether the comparison may copy finished runs from the other default folders."""
-    return not (out or force) and folder.parent == folders.DEFAULT_ROOT
+    return not out and folder.parent == folders.DEFAULT_ROOT
 
 
-def _begin(folder: Path, found: Resumption, refused: Mapping[str, str | None], kept: set[str], force: bool) -> None:
-    plan = []
-    for run in found.runs:
-        refusal = None if run.task.name in kept else refused[run.task.name]
-        plan.append(PlannedRun(run.problem, run.algo, run_path(run.task), run.task.description, refusal))
+def _backend_and_work(
+    tasks: Sequence[Task], jobs: int | None, scheduler: PathLike | None
+) -> tuple[Backend[Any], Sequence[Any]]:
+    """The back end, and the tasks in the form in which it takes them."""
+    if tasks and scheduler is not None:
+        from decbench.experiments.cluster import Cluster  # Dask is optional, and slow to import.
+
+        orders = orders_for(tasks)
+        return Cluster(scheduler), orders
+    if jobs is not None:
+        return Processes(jobs), orders_for(tasks)
+    return ThisProcess(), tasks
+
+
+def _begin(folder: Path, found: Resumption, force: bool) -> None:
+    plan = [
+        PlannedRun(run.problem, run.algo, run_path(run.task), run.task.description, found.refusals.get(run.task.name))
+        for run in found.runs
+    ]
     begin_comparison(folder, plan, force)
     for name, source in found.elsewhere.items():
         folders.copy_run(source, folder / "runs" / name)
-    log_notes(folder, found, force)
+    log_notes(folder, found)
 
 
 @dataclass
@@ -214,58 +205,9 @@ class _Tracker:
             if record.trace is None or task.name in self._finished_before:
                 return
         self._done += 1
-        _store(self._folder, task, record)
-
-
-def _store(folder: Path, task: Task, record: RunRecord) -> None:
-    if record.status == "failed":
-        log.warning(f"{task.name} failed: {record.shareable().error}")
-    folders.store_run(folder / run_path(task), record, task.objective.problem)
-
-
-def _add_unchecked(folder: Path, tasks: Sequence[Task]) -> set[str]:
-    """Add these tasks to the folder's list of runs to check, and return that list."""
-    names = {task.name for task in tasks if task.objective.problem.is_exact}
-    with suppress(OSError, ValueError):
-        names.update((folder / _UNCHECKED_FILE).read_text().split())
-    _set_unchecked(folder, names)
-    return names
-
-
-def _set_unchecked(folder: Path, names: set[str]) -> None:
-    if names:
-        write_atomically(folder / _UNCHECKED_FILE, "\n".join(sorted(names)))
-    else:
-        (folder / _UNCHECKED_FILE).unlink(missing_ok=True)
-
-
-def _check_values(folder: Path, tasks: Sequence[Task], budget: Budget) -> None:
-    """Evaluate each stored policy on the problem as the user gave it. A run whose J is not that value has failed."""
-    values: dict[tuple[Any, ...], float] = {}
-    for number, task in enumerate(tasks):
-        budget.check(number / len(tasks), "checking the values")
-        path = folder / run_path(task)
-        record = folders.read_run(path)
-        if record is None or record.J is None:
-            continue
-        objective = task.objective
-        # Seeds and algorithms often end at the same policy.
-        key = (id(objective.problem), objective.gamma, objective.horizon, record.files.get("policy.json"))
-        try:
-            if key not in values:
-                policy = read_policy(path, objective.problem)
-                values[key] = Evaluator(objective, Budget(flag=budget.flag)).value(policy)
-        except (LimitError, MemoryError) as error:
-            log.warning(f"The J of {task.name} is not checked, because its policy is too large. {error}")
-            continue
-        except InputError as error:
-            fault = f"The run's policy cannot be evaluated on the problem as it was given. {error}"
-        else:
-            tolerance = _TOLERANCE_OF_SCALE * (objective.problem.reward_scale or 0.0)
-            if math.isclose(record.J, values[key], rel_tol=_RELATIVE_TOLERANCE, abs_tol=tolerance):
-                continue
-            fault = f"The run reported J = {record.J:.10g}, but its policy earns {values[key]:.10g} on the problem."
-        _store(folder, task, RunRecord.without_result(record.description, "failed", fault))
+        if record.status == "failed":
+            log.warning(f"{task.name} failed: {record.shareable().error}")
+        folders.store_run(self._folder / run_path(task), record, task.objective.problem)
 
 
 @contextmanager

@@ -64,9 +64,12 @@ class WorkerSetup(NamedTuple):
     """What a worker process is for. It does only runs that agree in all of this.
 
     `code` names the user's folders that the runs need, so that code from different folders never shares a process.
+    Neither does a user's solver share one with a built-in one, which it might disturb. The last two fields are the
+    working directory and `sys.path`.
     """
 
     code: tuple[str, ...]
+    is_for_built_in_solvers: bool
     threads: int
     directory: str
     path: tuple[str, ...]
@@ -83,9 +86,9 @@ class Order(NamedTuple):
 
     def unpacked(self) -> Task:
         """Return the task, with its own copy of the problem."""
-        gamma, horizon, *fields = sending.unpack(self.rest)
+        gamma, horizon, algorithm, settings, init = sending.unpack(self.rest)
         objective = Objective(sending.unpack(self.problem), gamma, horizon)
-        return Task(objective, *fields).known_as(self.name, self.description)
+        return Task(objective, algorithm, settings, init).known_as(self.name, self.description)
 
     def failed(self, reason: str) -> Message:
         """Return the message that the run has failed."""
@@ -105,10 +108,8 @@ def orders_for(tasks: Sequence[Task]) -> list[Order]:
             problems[id(problem)] = _packed(problem, problem.name, with_file_variables=True)
         fields = (objective.gamma, objective.horizon, task.algorithm, task.settings, task.init)
         rest = _packed(fields, task.algorithm.name, with_file_variables=task.algorithm.folder is None)
-        code = [folder.path for folder in task.folders]
-        if not task.algorithm.is_built_in:  # Nothing that a user's solver does to a process may touch a baseline.
-            code.append("a user's solver")
-        setup = WorkerSetup(tuple(code), task.settings.threads, directory, path)
+        code = tuple(folder.path for folder in task.folders)
+        setup = WorkerSetup(code, task.algorithm.is_built_in, task.settings.threads, directory, path)
         orders.append(Order(task.name, task.description, setup, problems[id(problem)], rest))
     return [order for group in by_key(orders, lambda order: order.setup).values() for order in group]
 

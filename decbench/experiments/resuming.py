@@ -6,7 +6,7 @@ name of its folder. The rest is checked here, and a run that fails the check get
 
 import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -38,9 +38,13 @@ class Resumption:
     runs : list of Run
         The planned runs, in their order. Each task's name is now that of its folder.
     finished : dict
-        By name, the record of each run that the folder holds and that can be kept.
+        By name, the record of each run that the folder holds, finished and up to date.
     elsewhere : dict
         By name, the folder of each other run that another comparison has finished.
+    kept : set of str
+        The names of the runs that are not done again.
+    refusals : dict
+        By name, the reason why an algorithm cannot do one of the other runs.
     others : dict
         By name, the records in the folder that are not of these runs.
     reasons : list of str
@@ -50,12 +54,24 @@ class Resumption:
     runs: list[Run] = field(default_factory=list)
     finished: dict[str, RunRecord] = field(default_factory=dict)
     elsewhere: dict[str, Path] = field(default_factory=dict)
+    kept: set[str] = field(default_factory=set)
+    refusals: dict[str, str] = field(default_factory=dict)
     others: dict[str, RunRecord] = field(default_factory=dict)
     reasons: list[str] = field(default_factory=list)
 
+    def tasks(self) -> list[Task]:
+        """Return the distinct tasks. Two runs share one if they differ only in their labels."""
+        return list({run.task.name: run.task for run in self.runs}.values())
 
-def resume(folder: Path, runs: Sequence[Run], look_elsewhere: bool) -> Resumption:
-    """Give each run its folder, and find those that are finished. Nothing is written.
+    def to_do(self) -> list[Task]:
+        """Return the tasks that are neither kept nor refused."""
+        return [task for task in self.tasks() if task.name not in self.kept and task.name not in self.refusals]
+
+
+def resume(
+    folder: Path, runs: Sequence[Run], refusals: Mapping[str, str], *, force: bool, look_elsewhere: bool
+) -> Resumption:
+    """Give each run its folder, and find those that can be kept, which with `force` is none. Nothing is written.
 
     With `look_elsewhere`, the other comparisons under results/runs count too, such as this one with fewer seeds.
     """
@@ -68,31 +84,33 @@ def resume(folder: Path, runs: Sequence[Run], look_elsewhere: bool) -> Resumptio
         _place(folder, run, _as_released(run.task, stored_hashes), owners, found)
     found.others = {name: record for name, record in stored.items() if name not in owners}
 
-    unfinished = {run.task.name: run for run in found.runs if run.task.name not in found.finished}
-    if look_elsewhere:
-        for other in sorted(folders.DEFAULT_ROOT.glob("*/runs/*")):
-            if other.name in unfinished and _can_be_kept(other, unfinished[other.name].task):
-                found.elsewhere[other.name] = other
-                del unfinished[other.name]
-    earlier = {_all_but_code(record.description): record for record in found.others.values() if record.is_finished}
-    for run in unfinished.values():
-        if record := earlier.get(_all_but_code(run.task.description)):
-            found.reasons += _changes_of_code(run, record)
+    if force:
+        found.reasons.clear()
+    else:
+        found.elsewhere = _finished_elsewhere(found) if look_elsewhere else {}
+        found.kept = {*found.finished, *found.elsewhere}
+        earlier = {_all_but_code(record.description): record for record in found.others.values() if record.is_finished}
+        for run in found.runs:
+            record = earlier.get(_all_but_code(run.task.description))
+            if record and run.task.name not in found.kept:
+                found.reasons += _changes_of_code(run, record)
+
+    for planned, placed in zip(runs, found.runs, strict=True):
+        if planned.task.name in refusals and placed.task.name not in found.kept:
+            found.refusals[placed.task.name] = refusals[planned.task.name]
     return found
 
 
-def log_notes(folder: Path, found: Resumption, force: bool) -> None:
+def log_notes(folder: Path, found: Resumption) -> None:
     """Say what is kept, what is done again, and what is left out."""
-    if not force:
-        kept = len(found.finished) + len(found.elsewhere)
-        if kept:
-            log.info(f"Keeping {kept} finished run(s) in {folder}. --force does them again.")
+    if found.kept:
+        log.info(f"Keeping {len(found.kept)} finished run(s) in {folder}. --force does them again.")
         versions = {str(record.versions.get("decbench")) for record in found.finished.values()} - {__version__}
         if versions:
             releases = " and ".join(sorted(versions))
             log.warning(f"Some are from decbench {releases}, whose times and searches may differ from today's.")
-        for reason in dict.fromkeys(found.reasons):
-            log.warning(reason)
+    for reason in dict.fromkeys(found.reasons):
+        log.warning(reason)
     if found.others:
         log.warning(
             f"{folder / 'runs'} also holds {len(found.others)} run(s) of other models or settings. "
@@ -133,9 +151,16 @@ def _place(folder: Path, run: Run, task: Task, owners: dict[str, Any], found: Re
         found.reasons += reasons
 
 
-def _can_be_kept(path: Path, task: Task) -> bool:
-    record = folders.finished_run(path, task.description)
-    return record is not None and _difference(path, record, task) is None
+def _finished_elsewhere(found: Resumption) -> dict[str, Path]:
+    wanted = {task.name: task for task in found.tasks() if task.name not in found.finished}
+    paths = {}
+    for path in sorted(folders.DEFAULT_ROOT.glob("*/runs/*")):
+        if path.name in wanted and path.name not in paths:
+            task = wanted[path.name]
+            record = folders.finished_run(path, task.description)
+            if record and _difference(path, record, task) is None:
+                paths[path.name] = path
+    return paths
 
 
 def _difference(path: Path, record: RunRecord, task: Task) -> str | None:
@@ -173,15 +198,15 @@ def _changes_of_code(run: Run, earlier: RunRecord) -> list[str]:
     ours = identity(task.description)
     theirs = identity(earlier.description)
     subjects = {
-        "the model": (f"The runs on {run.problem}", task.objective.problem.fingerprint),
-        "the solver's source": (f"The runs of {run.algo}", task.algorithm.fingerprint),
+        "the model": (run.problem, task.objective.problem.fingerprint),
+        "the solver's source": (run.algo, task.algorithm.fingerprint),
     }
     reasons = []
     for key, (subject, fingerprint) in subjects.items():
         if ours[key] == theirs[key]:
             continue
         if fingerprint and fingerprint.doubt:
-            reasons.append(f"{subject} are done again, because it may have changed: {fingerprint.doubt}.")
+            reasons.append(f"{subject} is run again, because it may have changed: {fingerprint.doubt}.")
         else:
-            reasons.append(f"{subject} are done again, because its code or its data are not those of the stored ones.")
+            reasons.append(f"{subject} is run again, because its code or its data are not those of the stored runs.")
     return reasons

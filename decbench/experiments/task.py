@@ -139,9 +139,11 @@ class Task:
         """Do the run in this process, and return its record. See `runner.perform`."""
         with self._running_user_code():
             solver = self.algorithm.load()
-            arguments = (solver, self.objective, self.settings, self.start(), self.description)
-            record = runner.perform(*arguments, budget, on_improvement)
-        files = {}
+            start = self.start()
+            record = runner.perform(
+                solver, self.objective, self.settings, start, self.description, budget, on_improvement
+            )
+        files: FileHashes = {}
         for hashes in [*self._files_of_objects(), *(folder.data_files for folder in self.folders)]:
             files |= {_relative_path(path, self.data_folder): known for path, known in hashes.items()}
         if not files:

@@ -178,7 +178,7 @@ def _variables(modules: Iterable[ModuleType]) -> _Variables:
 def _restore(variables: _Variables) -> None:
     for owner, values in variables:
         for name, pickled in values.items():
-            present = vars(owner).get(name)
+            present: Any = vars(owner).get(name)
             if name in vars(owner) and _is_plain(present) and pickle.dumps(present) == pickled:
                 continue
             value = pickle.loads(pickled)
@@ -254,6 +254,8 @@ class _Sender(cloudpickle.Pickler):
 
 class _Copier(pickle.Pickler):
     """Leaves code where it is. A closure is copied, because it may hold the object that is being copied."""
+
+    dispatch_table = cloudpickle.Pickler.dispatch_table
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file, pickle.HIGHEST_PROTOCOL)

@@ -104,7 +104,7 @@ def test_a_class_is_known_by_the_code_in_memory(own_import, caplog):
     assert kept_and_values(algo=module.Always) == (1, [-30])
     importlib.reload(own_import("own_helper"))
     assert kept_and_values(algo=importlib.reload(module).Always) == (0, [-4])
-    assert "its code or its data are not those of the stored ones" in caplog.text
+    assert "its code or its data are not those of the stored runs" in caplog.text
 
 
 def test_a_class_in_doubt_is_run_again_with_the_reason(own_import, caplog):
@@ -185,7 +185,7 @@ def test_a_J_that_is_not_the_value_of_the_stored_policy_is_an_error(monkeypatch,
     monkeypatch.setattr(runner, "perform", boasting)
     if is_cut_short:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr("decbench.experiments.compare._check_values", interrupted)
+            patch.setattr("decbench.experiments.compare.check_values", interrupted)
             compare(["tiger"], values, out="out")
     right, wrong = compare(["tiger"], values, out="out").rows
     assert (right["J"], wrong["J"], wrong["status"]) == (pytest.approx(-4), None, "failed")
