@@ -31,7 +31,8 @@ def main() -> str | None:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Measure speed and memory.")
     parser.add_argument("names", nargs="*", default=PARTS, metavar="NAME", help=", ".join(known))
     names = parser.parse_args().names
-    if unknown := [name for name in names if name not in known]:
+    unknown = [name for name in names if name not in known]
+    if unknown:
         parser.error(f"there is no benchmark '{unknown[0]}'. Choose from {', '.join(known)}.")
     print(machine())
     suspects = [name for name in names if misses(name)]

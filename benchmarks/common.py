@@ -12,9 +12,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from decbench import DecPOMDP
+from decbench import DecPOMDP, load
 
 PAPER_PROBLEMS = ("broadcast", "recycling", "wireless", "boxpushing")
+
+
+def load_model(problem: Any) -> DecPOMDP:
+    return load(problem).tensors("A benchmark")
 
 
 def machine() -> str:
@@ -53,7 +57,8 @@ def random_model(states: int, sizes: Sequence[int] = (2, 2), successors: int = 3
     That is the worst case for caches, for fill-in and for sharing work. `sizes` are the agents' numbers of
     actions, and of observations.
     """
-    generator, joint = np.random.default_rng(0), math.prod(sizes)
+    generator = np.random.default_rng(0)
+    joint = math.prod(sizes)
 
     def matrix(length: int, columns: np.ndarray, size: int) -> sparse.csr_array:
         chances = generator.dirichlet(np.ones(length), joint * states).ravel()
@@ -67,5 +72,6 @@ def random_model(states: int, sizes: Sequence[int] = (2, 2), successors: int = 3
         T = matrix(successors, generator.integers(states, size=joint * states * successors).astype(np.int32), states)
     else:
         T = matrix(states, every(states), states)
-    O, R = matrix(joint, every(joint), joint), generator.random((states, joint))
+    O = matrix(joint, every(joint), joint)
+    R = generator.random((states, joint))
     return DecPOMDP.from_arrays(T, O, R, actions=sizes, observations=sizes, discount=0.95, name=f"random-{states}")

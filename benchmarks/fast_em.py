@@ -14,10 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import decbench
-from benchmarks.common import PAPER_PROBLEMS, print_markdown
+from benchmarks.common import PAPER_PROBLEMS, load_model, print_markdown
 
-SEEDS, ITERATIONS, REPEATS, SHORT_SECONDS = 11, 20_000, 9, 0.05
-LEAST_FEWER_ITERATIONS, LEAST_LESS_TIME, MOST_ITERATIONS = 50, 10, 1000
+SEEDS = 11
+ITERATIONS = 20_000
+REPEATS = 9
+SHORT_SECONDS = 0.05
+MIN_FEWER_ITERATIONS = 50
+MIN_LESS_TIME = 10
+MAX_ITERATIONS = 1000
 
 
 class Curve(NamedTuple):
@@ -43,9 +48,10 @@ def reached(curves: list[Curve], axis: str, goal: float) -> float:
 
 
 def main() -> bool:
-    columns, missed = [], False
+    columns = []
+    missed = False
     for name in PAPER_PROBLEMS:
-        model = decbench.load(name)
+        model = load_model(name)
         fast = [curve(model, seed, algo="fast-em") for seed in range(SEEDS)]
         every = 1 if model.states < 10 else 20
         slow = [curve(model, seed, algo="xbem", iterations=ITERATIONS, record_every=every) for seed in range(SEEDS)]
@@ -59,10 +65,7 @@ def main() -> bool:
         falls = any((np.diff(each.J) < 0).any() for each in fast)
         last = [each.iteration[-1] for each in fast]
         missed |= (
-            many < LEAST_FEWER_ITERATIONS * few
-            or long < LEAST_LESS_TIME * short
-            or falls
-            or max(last) > MOST_ITERATIONS
+            many < MIN_FEWER_ITERATIONS * few or long < MIN_LESS_TIME * short or falls or max(last) > MAX_ITERATIONS
         )
         columns.append(
             {

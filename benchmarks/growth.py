@@ -17,12 +17,15 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 import decbench
-from benchmarks.common import print_markdown, random_model
+from benchmarks.common import load_model, print_markdown, random_model
 from decbench.algorithms.registry import find_solver
 from decbench.report.style import PAGE_WIDTH, display_name, image_bytes, line_styles, paper_style
 
 ALGORITHMS = ("em", "bem", "mbem", "xbem")
-ITERATIONS, TIME_LIMIT, SHORT_SECONDS, REPEATS = 20, 45, 1, 5
+ITERATIONS = 20
+TIME_LIMIT = 45
+SHORT_SECONDS = 1
+REPEATS = 5
 PICTURE = Path(__file__).parents[1] / "docs" / "growth.png"
 
 Curve = dict[int, tuple[float, float]]
@@ -38,15 +41,13 @@ class Axis(NamedTuple):
 
 AXES = (
     Axis("states", "Random sparse", (10, 30, 100, 300, 1000, 3000, 10_000), lambda n: (random_model(n), 2, 0.99)),
-    Axis(
-        "nodes per agent", "Box pushing", (1, 2, 3, 4, 6, 8, 12, 16), lambda n: (decbench.load("boxpushing"), n, 0.99)
-    ),
+    Axis("nodes per agent", "Box pushing", (1, 2, 3, 4, 6, 8, 12, 16), lambda n: (load_model("boxpushing"), n, 0.99)),
     Axis("agents", "Random, 20 states", range(1, 7), lambda n: (random_model(20, (2,) * n), 2, 0.99), "linear"),
     Axis(
         "1 / (1 − γ)",
         "Box pushing",
         (2, 5, 10, 100, 1000, 10_000),
-        lambda n: (decbench.load("boxpushing"), 2, 1 - 1 / n),
+        lambda n: (load_model("boxpushing"), 2, 1 - 1 / n),
     ),
 )
 
@@ -77,7 +78,9 @@ def curves_along(axis: Axis) -> dict[str, Curve]:
     for index, point in enumerate(axis.points):
         case = axis.case(point)
         for algo, curve in curves.items():
-            if len(curve) == index and (figures := measure(algo, *case)):
+            has_all_points = len(curve) == index
+            figures = measure(algo, *case) if has_all_points else None
+            if figures:
                 curve[point] = figures
     rows = [
         [algo, *(f"{1e3 * curve[x][0]:.4g}" if x in curve else "-" for x in axis.points)]
@@ -90,7 +93,8 @@ def curves_along(axis: Axis) -> dict[str, Curve]:
 def draw(all_curves: Sequence[dict[str, Curve]]) -> bytes:
     with paper_style():
         figure = Figure(figsize=(PAGE_WIDTH, 4), layout="constrained")
-        panels, styles = figure.subplots(2, len(AXES), sharex="col", sharey="row"), line_styles(ALGORITHMS)
+        panels = figure.subplots(2, len(AXES), sharex="col", sharey="row")
+        styles = line_styles(ALGORITHMS)
         for column, (axis, curves) in enumerate(zip(AXES, all_curves, strict=True)):
             for row, panel in enumerate(panels[:, column]):
                 for algo, curve in curves.items():

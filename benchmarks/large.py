@@ -2,7 +2,8 @@
 
     python -m benchmarks.large
 
-Each large run has a process of its own, so its peak memory holds Python, the libraries and the model too.
+Each large run has a process of its own, so its peak memory holds Python, the libraries the model and the arrays that
+it was made from.
 """
 
 import sys
@@ -18,16 +19,19 @@ import numba
 import numpy as np
 
 import decbench
-from benchmarks.common import PAPER_PROBLEMS, in_new_process, peak_mib, print_markdown, random_model
+from benchmarks.common import PAPER_PROBLEMS, in_new_process, load_model, peak_mib, print_markdown, random_model
 from decbench.algorithms.registry import find_solver
 
 SIZES = (10_000, 100_000, 1_000_000)
 MILLION = "1,000,000 states"
-MOST_MIB, MOST_SECONDS, MOST_SLOWING = 1024, 60, 1.25
+MAX_MIB = 1024
+MAX_SECONDS = 60
+MAX_SLOWING = 1.25
 # For a million states: the peak, and the whole call as a multiple of `time_s`.
-MOST_MILLION_MIB, MOST_WHOLE_CALL = 2048, 2
+MAX_MILLION_MIB = 2048
+MAX_WHOLE_CALL = 2
 
-BOXES = partial(decbench.load, "boxpushing")
+BOXES = partial(load_model, "boxpushing")
 CASES: dict[str, tuple[Callable[[], decbench.DecPOMDP], dict[str, Any]]] = {
     **{f"{states:,} states": (partial(random_model, states), {"iterations": 20}) for states in SIZES},
     "100,000 states, 2 threads": (partial(random_model, 100_000), {"iterations": 20, "threads": 2}),
@@ -59,20 +63,25 @@ def bare_product(first: np.ndarray, column: np.ndarray, entry: np.ndarray, V: np
 
 def measure(case: str) -> Figures:
     make_model, settings = CASES[case]
-    model, began = make_model(), time.perf_counter()
+    model = make_model()
+    # These stand for the user's own arrays, from which the model was made.
+    T, _O, _R = (tensor.copy() for tensor in (model.T, model.O, model.R))
+    began = time.perf_counter()
     result = decbench.run(model, algo="mbem", **settings)
-    wall_s, mib = time.perf_counter() - began, peak_mib()
-    T, V, out = model.T, np.ones((model.states, 4)), np.ones((model.T.shape[0], 4))
+    wall_s = time.perf_counter() - began
+    mib = peak_mib()
+    V = np.ones((model.states, 4))
+    out = np.ones((T.shape[0], 4))
     product_s = min(timeit.repeat(partial(bare_product, T.indptr, T.indices, T.data, V, out), number=1, repeat=9))
     return Figures(result.sweeps, result.time_s, wall_s, mib, product_s)
 
 
 def large_runs() -> bool:
     # The better of two, of which the first may have to compile. The million states use the kernels of the 100,000.
-    runs = {
-        case: min((in_new_process(measure, case) for _ in range(1 + (case != MILLION))), key=lambda run: run.wall_s)
-        for case in CASES
-    }
+    runs = {}
+    for case in CASES:
+        repeats = 1 if case == MILLION else 2
+        runs[case] = min((in_new_process(measure, case) for _ in range(repeats)), key=lambda run: run.wall_s)
     rows = [
         [case, run.sweeps, f"{run.time_s:.2f}", f"{run.wall_s:.2f}", f"{run.mib:,.0f}"] for case, run in runs.items()
     ]
@@ -87,15 +96,16 @@ def large_runs() -> bool:
     )
     million = runs.pop(MILLION)
     return (
-        all(run.mib <= MOST_MIB and run.wall_s <= MOST_SECONDS for run in runs.values())
-        and million.mib <= MOST_MILLION_MIB
-        and million.wall_s <= MOST_WHOLE_CALL * million.time_s
+        all(run.mib <= MAX_MIB and run.wall_s <= MAX_SECONDS for run in runs.values())
+        and million.mib <= MAX_MILLION_MIB
+        and million.wall_s <= MAX_WHOLE_CALL * million.time_s
     )
 
 
 def slowing(name: str, algo: str) -> float:
     """The time of an iteration after the first 50,000, over that of one after the first 500, measured in turn."""
-    model, settings = decbench.load(name), decbench.Settings(gamma=0.99, tol=0, record_every=500)
+    model = load_model(name)
+    settings = decbench.Settings(gamma=0.99, tol=0, record_every=500)
     late, early = (find_solver(algo)(model, decbench.Policy.random(model), settings) for _ in range(2))
     for solver, iterations in ((late, 50_000), (early, 500)):
         solver.setup()
@@ -111,11 +121,12 @@ def late_iterations() -> bool:
     ratios = {algo: [slowing(name, algo) for name in PAPER_PROBLEMS] for algo in ("bem", "mbem", "xbem")}
     rows = [[algo, *(f"{ratio:.2f}" for ratio in each)] for algo, each in ratios.items()]
     print_markdown(["iteration 50,000 / 500", *PAPER_PROBLEMS], rows)
-    return max(map(max, ratios.values())) <= MOST_SLOWING
+    return max(map(max, ratios.values())) <= MAX_SLOWING
 
 
 def main() -> bool:
-    return not large_runs() & late_iterations()
+    met = [large_runs(), late_iterations()]
+    return not all(met)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ import pyspiel
 from open_spiel.python.algorithms.expected_game_score import policy_value
 
 import decbench
-from benchmarks.common import machine, print_markdown
+from benchmarks.common import load_model, machine, print_markdown
 
 # Other sizes of games, and the games that need parameters or are cooperative only with them.
 VARIANTS = [
@@ -65,11 +65,13 @@ def main() -> None:
     parser.add_argument("--time-limit", type=float, default=20)
     arguments = parser.parse_args()
     logging.getLogger("decbench").setLevel(logging.ERROR)
-    rows, refused, slowest = [], defaultdict(list), 0.0
+    rows = []
+    refused = defaultdict(list)
+    slowest = 0.0
     for problem in arguments.problems or candidates():
         start = time.process_time()
         try:
-            model = decbench.load(problem)
+            model = load_model(problem)
         except decbench.InputError as error:
             slowest = max(slowest, time.process_time() - start)
             reason = next((reason for reason in REASONS if reason in str(error)), str(error))

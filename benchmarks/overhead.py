@@ -12,7 +12,7 @@ from decbench.experiments.compare import compare
 
 SIZES = (10, 50, 500)
 # How much more a run may cost in the largest comparison than in the one before it.
-MOST_GROWTH = 1.5
+MAX_GROWTH = 1.5
 
 
 def milliseconds_per_run(runs: int, jobs: int | None, folder: Path) -> float:
@@ -35,7 +35,8 @@ def main() -> int:
         ["ms per run", *(f"{runs:,} runs" for runs in SIZES)],
         [[mode, *(f"{cost:.2f}" for cost in row)] for mode, row in costs.items()],
     )
-    if growing := [mode for mode, row in costs.items() if row[-1] > MOST_GROWTH * row[-2]]:
+    growing = [mode for mode, row in costs.items() if row[-1] > MAX_GROWTH * row[-2]]
+    if growing:
         print(f"The cost per run grows with the comparison: {', '.join(growing)}")
     return 1 if growing else 0
 

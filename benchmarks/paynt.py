@@ -12,8 +12,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-import decbench
-from benchmarks.common import print_markdown
+from benchmarks.common import load_model, print_markdown
 from benchmarks.targets import TABLES, Case
 from decbench.formats import write_model
 
@@ -24,7 +23,7 @@ _GRACE_SECONDS = 60
 def last_optimum(case: Case, python: str) -> str:
     seconds = max(int(case.seconds), 30)
     with tempfile.TemporaryDirectory() as folder:
-        write_model(replace(decbench.load(case.problem), discount=case.gamma), Path(folder, "model.dpomdp"))
+        write_model(replace(load_model(case.problem), discount=case.gamma), Path(folder, "model.dpomdp"))
         Path(folder, "model.dpomdp").rename(Path(folder, "sketch.templ"))
         command = [python, "-u", "-m", "paynt", folder, "--fsc-synthesis", "--timeout", str(seconds)]
         try:
@@ -38,5 +37,5 @@ def last_optimum(case: Case, python: str) -> str:
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    cases = [case for case in TABLES["infinite"] if decbench.load(case.problem).agents == 2]
+    cases = [case for case in TABLES["infinite"] if load_model(case.problem).agents == 2]
     print_markdown(["problem", "PAYNT"], ([case.name, last_optimum(case, sys.argv[1])] for case in cases))

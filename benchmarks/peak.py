@@ -14,8 +14,8 @@ import numba
 import numpy as np
 
 import decbench
-from benchmarks.common import PAPER_PROBLEMS, print_markdown, random_model
-from decbench.algorithms.em.variants import EM
+from benchmarks.common import PAPER_PROBLEMS, load_model, print_markdown, random_model
+from decbench.algorithms.em.em import EM
 from decbench.chain.block_sparse import BlockSparse
 from decbench.chain.column_major import ColumnMajor
 from decbench.chain.node_transitions import LANES
@@ -27,9 +27,17 @@ from decbench.compiled.simd import fill16, load16, total
 @numba.njit
 def multiply_adds(steps: int, factor: float) -> float:
     """Makes 2 * 80 * steps operations, in enough independent chains to hide their latency."""
-    a, b, c, d, e = fill16(1.0), fill16(2.0), fill16(3.0), fill16(4.0), fill16(5.0)
+    a = fill16(1.0)
+    b = fill16(2.0)
+    c = fill16(3.0)
+    d = fill16(4.0)
+    e = fill16(5.0)
     for _ in range(steps):
-        a, b, c, d, e = a + factor * a, b + factor * b, c + factor * c, d + factor * d, e + factor * e
+        a += factor * a
+        b += factor * b
+        c += factor * c
+        d += factor * d
+        e += factor * e
     return total(a + b + c + d + e)
 
 
@@ -38,7 +46,8 @@ def read(array: np.ndarray, times: int) -> float:
     a = b = fill16(0.0)
     for _ in range(times):
         for i in range(0, len(array), 32):
-            a, b = a + load16(array, i), b + load16(array, i + 16)
+            a += load16(array, i)
+            b += load16(array, i + 16)
     return total(a + b)
 
 
@@ -56,11 +65,13 @@ def bandwidth(size: int) -> float:
 
 def work_per_sweep(chain: ChainArrays) -> tuple[int, int]:
     """The operations of a sweep, and the bytes of the arrays that it touches, each counted once."""
-    matrix, vectors = chain.matrix, 6 * chain.F.nbytes
+    matrix = chain.matrix
+    vectors = 6 * chain.F.nbytes
     if isinstance(matrix, BlockSparse):
         return 64 * len(matrix.block), vectors + matrix.blocks.nbytes + matrix.block.nbytes + matrix.column.nbytes
     if isinstance(matrix, ColumnMajor):
-        own, width = matrix.tables, chain.width
+        own = matrix.tables
+        width = chain.width
         arrays = (own.first, own.state, own.slot, own.probability, own.O, matrix.interleaved)
         operations = 4 * width * (len(own.probability) + len(own.O) + own.states * own.Y * width)
         return operations, vectors + sum(array.nbytes for array in arrays)
@@ -81,14 +92,15 @@ def main() -> int:
     steps = 10**7
     peak = 160 * steps / best_seconds(lambda: multiply_adds(steps, 1e-12))
     print(f"Peaks: {peak / 1e9:.0f} GFLOP/s, and {bandwidth(2**30) / 1e9:.0f} GB/s from main memory.")
-    cases = [(decbench.load(name), 2) for name in PAPER_PROBLEMS]
+    cases = [(load_model(name), 2) for name in PAPER_PROBLEMS]
     rows = []
-    for model, nodes in [*cases, (decbench.load("boxpushing"), 30), (random_model(100_000), 2)]:
+    for model, nodes in [*cases, (load_model("boxpushing"), 30), (random_model(100_000), 2)]:
         solver = EM(model, decbench.Policy.random(model, nodes), decbench.Settings(gamma=0.99 if nodes == 2 else 0.95))
         seconds = min(sum(step.seconds) / step.total_sweeps for step in (solver.step_many(0, 1) for _ in range(3)))
         chain = solver._workspace.arrays
         operations, size = work_per_sweep(chain)
-        arithmetic, reading = operations / seconds, size / seconds
+        arithmetic = operations / seconds
+        reading = size / seconds
         sweep = [model.name, nodes, type(chain.matrix).__name__, f"{1e6 * seconds:,.2f}", f"{size / 1024:,.0f}"]
         shares = [f"{arithmetic / peak:.0%}", f"{reading / 1e9:.0f}", f"{reading / bandwidth(size):.0%}"]
         rows.append([*sweep, f"{arithmetic / 1e9:.1f}", *shares])

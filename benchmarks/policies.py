@@ -18,12 +18,14 @@ from threadpoolctl import threadpool_limits
 import decbench
 from benchmarks.common import in_new_process, peak_mib, print_markdown, random_model
 from decbench import Controller, DecPOMDP, Policy
-from decbench.evaluation.exact import Evaluator
+from decbench.evaluation.evaluator import Evaluator
+from decbench.model.objective import Objective
+from decbench.model.problem import Problem
 
-MOST_MIB = 1024
-MOST_TIMES_LU = 5
+MAX_MIB = 1024
+MAX_TIMES_LU = 5
 # A horizon ten times as long may take this many times as long.
-MOST_GROWTH = 15
+MAX_GROWTH = 15
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -33,9 +35,10 @@ def seconds(work: Callable[[], Any]) -> float:
         return time.process_time() - began
 
 
-def layered(model: DecPOMDP, layers: int, width: int) -> Policy:
+def layered(model: Problem, layers: int, width: int) -> Policy:
     """Random actions, and random edges from each layer of nodes to the next."""
-    generator, nodes = np.random.default_rng(0), layers * width
+    generator = np.random.default_rng(0)
+    nodes = layers * width
     following = np.minimum(np.arange(nodes) // width + 1, layers - 1) * width
     return Policy(
         [
@@ -57,7 +60,8 @@ def ring(states: int = 20_000) -> DecPOMDP:
         + 0.9 * sparse.eye_array(states, k=1)
         + 0.9 * sparse.eye_array(states, k=1 - states)
     )
-    O, R = np.full((4, states, 4), 0.25), np.random.default_rng(0).random((states, 4))
+    O = np.full((4, states, 4), 0.25)
+    R = np.random.default_rng(0).random((states, 4))
     return DecPOMDP.from_arrays([move] * 4, O, R, np.arange(states) == 0, actions=(2, 2), observations=(2, 2))
 
 
@@ -69,7 +73,8 @@ def warm_up() -> None:
 def large_policy() -> tuple[dict[str, float], float]:
     warm_up()
     model = decbench.load("tiger")
-    policy, short = layered(model, 1000, 50), layered(model, 100, 50)
+    policy = layered(model, 1000, 50)
+    short = layered(model, 100, 50)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "policy.json")
         times = {
@@ -95,8 +100,9 @@ def main() -> bool:
     times, peak = in_new_process(large_policy)
     rows = [(f"tiger, 50 nodes per agent and step: {task}", spent) for task, spent in times.items()]
     warm_up()
-    Evaluator(ring(), 0.5).value(Policy.random(ring()))
-    slow, fast = ring(), random_model(20_000)
+    Evaluator(Objective(ring(), 0.5)).values([Policy.random(ring())])
+    slow = ring()
+    fast = random_model(20_000)
     policy = Policy.random(slow)
     timings = [
         (ring_lu(slow, policy, 0.999), seconds(lambda: decbench.evaluate(slow, policy, 0.999))) for _ in range(9)
@@ -105,7 +111,7 @@ def main() -> bool:
     rows += [
         ("ring of 20,000 states, γ = 0.999: SciPy's sparse LU", lu),
         ("the same: evaluate", evaluated),
-        ("the same: a row of a run's trace", seconds(lambda: Evaluator(slow, 0.999).value(policy))),
+        ("the same: a row of a run's trace", seconds(lambda: Evaluator(Objective(slow, 0.999)).values([policy]))),
         ("the same, γ = 1 − 1e-9: evaluate", seconds(lambda: decbench.evaluate(slow, policy, 1 - 1e-9))),
         ("20,000 random states, γ = 0.999: evaluate", seconds(lambda: decbench.evaluate(fast, policy, 0.999))),
         ("the same, γ = 1 − 1e-9", seconds(lambda: decbench.evaluate(fast, policy, 1 - 1e-9))),
@@ -115,7 +121,7 @@ def main() -> bool:
     print(f"The policies on tiger, of up to 50,000 nodes per agent, took {peak:.0f} MiB at the peak.")
     print(f"On the ring, `evaluate` takes {evaluated / lu:.1f} times as long as the LU.")
     growth = times["evaluate, H = 1,000"] / times["evaluate, H = 100"]
-    return peak > MOST_MIB or evaluated > MOST_TIMES_LU * lu or growth > MOST_GROWTH
+    return peak > MAX_MIB or evaluated > MAX_TIMES_LU * lu or growth > MAX_GROWTH
 
 
 if __name__ == "__main__":

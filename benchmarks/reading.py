@@ -21,9 +21,9 @@ from decbench.formats import read_model
 
 STATES = 100_000
 BYTES_PER_STATE = 500
-MOST_TIMES_BARE = 8
-MOST_MIB = 1024
-MOST_GROWTH = 15  # for ten times the file
+MAX_TIMES_BARE = 8
+MAX_MIB = 1024
+MAX_GROWTH = 15  # for ten times the file
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,9 @@ def write_file(path: Path, states: int, style: Style) -> int:
         own_lines = [f"O: * : {state} : {joint[x % 4]}{style.last_colon} 1.0\n"]
         own_lines.append(f"R: {joint[x % 3]} : {state} : * : *{style.last_colon} {x % 7 - 3}\n")
         # As many successors as keep the file at its size.
-        successors = 2 + 2 * (size < BYTES_PER_STATE * x) + (not style.names and not style.distinct_numbers)
+        successors = 4 if size < BYTES_PER_STATE * x else 2
+        if not style.names and not style.distinct_numbers:
+            successors += 1
         for action in joint:
             weights = generator.random(successors) if style.distinct_numbers else np.ones(successors)
             targets = generator.choice(states, successors, replace=False)
@@ -94,7 +96,8 @@ def mean_seconds(work: Callable[[Path], Any], path: Path, times: int) -> float:
 
 def measure(path: Path) -> tuple[float, float, float, int]:
     """The reader's seconds, their ratio to the bare loop's, the process's peak MiB, and the transitions read."""
-    transitions, turns = [], []
+    transitions = []
+    turns = []
     for _ in range(2):
         bare = mean_seconds(split_lines, path, 4)
         reading = mean_seconds(lambda file: transitions.append(read_model(file).T.nnz), path, 1)
@@ -109,21 +112,23 @@ def growth(small: Path, large: Path) -> float:
 
 
 def main() -> int:
-    rows, met = [], True
+    rows = []
+    met = True
     with tempfile.TemporaryDirectory() as folder:
-        small, path = Path(folder, "small.dpomdp"), Path(folder, "large.dpomdp")
+        small = Path(folder, "small.dpomdp")
+        path = Path(folder, "large.dpomdp")
         write_file(small, STATES // 10, STYLES[0])
         for style in STYLES:
             written = in_new_process(write_file, path, STATES, style)
             reading, ratio, peak, transitions = in_new_process(measure, path)
             if style is STYLES[0]:
                 slower = in_new_process(growth, small, path)
-            met &= transitions == written and ratio <= MOST_TIMES_BARE and peak <= MOST_MIB
+            met &= transitions == written and ratio <= MAX_TIMES_BARE and peak <= MAX_MIB
             rows.append([style.label, f"{reading:.1f}", f"{ratio:.1f}", f"{peak:.0f}"])
     print_markdown(["Entries", "Seconds", "Times the bare loop", "Peak, MiB"], rows)
-    met &= slower <= MOST_GROWTH
+    met &= slower <= MAX_GROWTH
     print(f"Ten times the file takes {slower:.1f} times as long.")
-    print(f"Targets ({MOST_TIMES_BARE}x, {MOST_MIB} MiB, growth {MOST_GROWTH}): {'met' if met else 'MISSED'}.")
+    print(f"Targets ({MAX_TIMES_BARE}x, {MAX_MIB} MiB, growth {MAX_GROWTH}): {'met' if met else 'MISSED'}.")
     return 0 if met else 1
 
 

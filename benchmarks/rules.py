@@ -9,10 +9,10 @@ import sys
 import time
 
 import decbench
-from benchmarks.common import in_new_process, peak_mib, print_markdown
+from benchmarks.common import in_new_process, load_model, peak_mib, print_markdown
 
 SIZES = (10_000, 100_000)
-MOST_GROWTH = 15  # for ten times the states
+MAX_GROWTH = 15  # for ten times the states
 
 Place = tuple[int, int]
 
@@ -20,7 +20,8 @@ Place = tuple[int, int]
 class Torus(decbench.Rules):
     """One agent steers along the rows and the other along the columns. Some moves are illegal, and moves may fail."""
 
-    agents, discount = 2, 0.9
+    agents = 2
+    discount = 0.9
 
     def __init__(self, states: int) -> None:
         self.rows = states // 100
@@ -44,9 +45,10 @@ class Torus(decbench.Rules):
 
 def measure(states: int) -> tuple[int, float, float]:
     """The non-zeros of T, the seconds, and the MiB."""
-    decbench.load(Torus(100))  # for the imports
-    before, begin = peak_mib(), time.process_time()
-    model = decbench.load(Torus(states))
+    load_model(Torus(100))  # for the imports
+    before = peak_mib()
+    begin = time.process_time()
+    model = load_model(Torus(states))
     return model.T.nnz, time.process_time() - begin, peak_mib() - before
 
 
@@ -54,10 +56,11 @@ def main() -> int:
     small, large = measured = [in_new_process(measure, states) for states in SIZES]
     rows = [[f"{n:,}", f"{nnz:,}", f"{s:.2f}", f"{mib:.0f}"] for n, (nnz, s, mib) in zip(SIZES, measured, strict=True)]
     print_markdown(["states", "non-zeros in T", "seconds", "MiB"], rows)
-    slower, larger = large[1] / small[1], large[2] / small[2]
-    met = max(slower, larger) <= MOST_GROWTH
+    slower = large[1] / small[1]
+    larger = large[2] / small[2]
+    met = max(slower, larger) <= MAX_GROWTH
     print(f"Ten times the states take {slower:.1f} times as long, and {larger:.1f} times the memory.")
-    print(f"Target (growth {MOST_GROWTH}): {'met' if met else 'MISSED'}.")
+    print(f"Target (growth {MAX_GROWTH}): {'met' if met else 'MISSED'}.")
     return 0 if met else 1
 
 

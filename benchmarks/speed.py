@@ -13,13 +13,15 @@ from threadpoolctl import threadpool_limits
 
 import decbench
 from benchmarks import baseline
-from benchmarks.common import PAPER_PROBLEMS, print_markdown
+from benchmarks.common import PAPER_PROBLEMS, load_model, print_markdown
 from decbench.util.files import shipped
 
-ITERATIONS, SEEDS, REPEATS = 300, 5, 2
+ITERATIONS = 300
+SEEDS = 5
+REPEATS = 2
 ALGORITHMS = ("em", "bem", "mbem", "mbem-gs", "xbem")
-LEAST_RATIOS = {"mbem": (20, 20, 3, 6), "xbem": (100, 50, 8, 15)}
-LEAST_TIMES_EM = 5
+MIN_RATIOS = {"mbem": (20, 20, 3, 6), "xbem": (100, 50, 8, 15)}
+MIN_TIMES_EM = 5
 
 
 def one_seed(model: decbench.DecPOMDP, seed: int) -> dict[str, dict[str, float]]:
@@ -44,7 +46,7 @@ def one_seed(model: decbench.DecPOMDP, seed: int) -> dict[str, dict[str, float]]
 
 def first_iterations() -> bool:
     with threadpool_limits(1):
-        seeds = [[one_seed(model, seed) for seed in range(SEEDS)] for model in map(decbench.load, PAPER_PROBLEMS)]
+        seeds = [[one_seed(model, seed) for seed in range(SEEDS)] for model in map(load_model, PAPER_PROBLEMS)]
 
     def over_seeds(algo: str, figure: str) -> list[list[float]]:
         return [[seed[algo][figure] for seed in problem] for problem in seeds]
@@ -58,7 +60,7 @@ def first_iterations() -> bool:
         print_markdown([title, *PAPER_PROBLEMS], [[algo, *map(cell, over_seeds(algo, figure))] for algo in ALGORITHMS])
     fast = all(
         min(each) >= least
-        for algo, floors in LEAST_RATIOS.items()
+        for algo, floors in MIN_RATIOS.items()
         for each, least in zip(over_seeds(algo, "ratio"), floors, strict=True)
     )
     return fast and all(seed["xbem"]["deviation"] <= seed["mbem"]["deviation"] for problem in seeds for seed in problem)
@@ -66,22 +68,24 @@ def first_iterations() -> bool:
 
 def whole_paper_runs() -> bool:
     """MBEM against EM and the baseline, over the runs of configs/paper.yaml."""
-    rows, met = [], True
+    rows = []
+    met = True
     for name in PAPER_PROBLEMS:
-        model, config = decbench.load(name), shipped("configs") / "paper.yaml"
+        model = load_model(name)
+        config = shipped("configs") / "paper.yaml"
         em, mbem = (decbench.run(name, algo=algo, config=config) for algo in ("em", "mbem"))
         with threadpool_limits(1):
             seconds, _ = baseline.mbem(
                 model, decbench.Policy.random(model, 2, mbem.settings.seed), 0.99, mbem.iterations
             )
-        met &= em.time_s >= LEAST_TIMES_EM * mbem.time_s and seconds > mbem.time_s
+        met &= em.time_s >= MIN_TIMES_EM * mbem.time_s and seconds > mbem.time_s
         rows.append([name, f"{mbem.iterations:,}", f"{em.time_s / mbem.time_s:.1f}x", f"{seconds / mbem.time_s:.1f}x"])
     print_markdown(["paper.yaml", "iterations", "mbem against em", "against the baseline"], rows)
     return met
 
 
 def main() -> int:
-    met = first_iterations() & whole_paper_runs()
+    met = all([first_iterations(), whole_paper_runs()])
     print(f"Targets: {'met' if met else 'MISSED'}.")
     return 0 if met else 1
 

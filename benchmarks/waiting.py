@@ -39,11 +39,12 @@ def measure(command: str) -> tuple[float, float, float]:
 
 
 def main() -> bool:
-    rows, missed = [], False
-    for command, (most_first, most_later) in TARGETS.items():
+    rows = []
+    missed = False
+    for command, (max_first, max_later) in TARGETS.items():
         unit, first, later = measure(command)
-        missed |= first > most_first or later > most_later
-        rows.append([f"`decbench {command}`", f"{first:.1f}", most_first, f"{later:.2f}", most_later, f"{unit:.2f}"])
+        missed |= first > max_first or later > max_later
+        rows.append([f"`decbench {command}`", f"{first:.1f}", max_first, f"{later:.2f}", max_later, f"{unit:.2f}"])
     print_markdown(["whole command", "first", "target", "later", "target", "unit, s"], rows)
     return missed
 

@@ -10,10 +10,11 @@ Arrays Q are indexed [a, x], like the rows of T. Work is counted in multiply-add
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from decbench.chain.linear import discounted_values
 from decbench.model.decpomdp import DecPOMDP
@@ -27,6 +28,8 @@ _PRECISION = 1e-10
 _SWEEPS_PER_SOLVE = 50
 _MAX_SWEEPS = 50_000
 _SWEEPS_PER_TEST = 8
+# From this horizon on, `episodic_q` is worth a try.
+LONG_HORIZON = 200
 # The work that stands for the Python around one sweep.
 _OVERHEAD = 40_000
 
@@ -53,17 +56,36 @@ def fully_observed_bound(objective: Objective, budget: Budget | None = None) -> 
     budget = budget or Budget()
     plain = objective.on_tensors("The fully observed bound").plain()
     model = plain.problem.tensors()
-    lowest = math.inf
+    bounds: Iterator[np.ndarray]
     if plain.horizon is None:
-        for Q in discounted_q(model, model.R, plain.gamma, budget):
-            lowest = min(lowest, float(at_start(model, Q.max(axis=0))))
-            budget.check(None, "the fully observed bound")
+        bounds = (at_start(model, Q.max(axis=0)) for Q in discounted_q(model, model.R, plain.gamma, budget))
     else:
-        for steps, (Q, rise, _) in enumerate(finite_q(model, model.R, plain.gamma, plain.horizon), 1):
-            later = later_discounts(plain.gamma, plain.horizon - steps)
-            lowest = min(lowest, float(extrapolated(at_start(model, Q.max(axis=0)), rise, later)))
-            budget.check(steps / plain.horizon, "the fully observed bound")
+        bounds = _finite_bounds(model, plain.gamma, plain.horizon, budget)
+    lowest = math.inf
+    for bound in bounds:
+        lowest = min(lowest, float(bound))
+        budget.check(None, "the fully observed bound")
     return lowest
+
+
+def _finite_bounds(model: DecPOMDP, gamma: float, horizon: int, budget: Budget) -> Iterator[np.ndarray]:
+    """Yield bounds on the value of the horizon, of which the last is tight."""
+    Q = _result(episodic_q(model, model.R, gamma, horizon), budget) if horizon >= LONG_HORIZON else None
+    if Q is not None:
+        yield at_start(model, Q.max(axis=0))
+        return
+    for steps, (Q, rise, _) in enumerate(finite_q(model, model.R, gamma, horizon), 1):
+        yield extrapolated(at_start(model, Q.max(axis=0)), rise, later_discounts(gamma, horizon - steps))
+
+
+def _result(steps: Generator[float, None, np.ndarray | None], budget: Budget) -> np.ndarray | None:
+    """Run a generator to its end, and return what it returns."""
+    while True:
+        budget.check()
+        try:
+            next(steps)
+        except StopIteration as end:
+            return end.value
 
 
 def discounted_q(model: DecPOMDP, R: np.ndarray, gamma: float, budget: Budget | None = None) -> Iterator[np.ndarray]:
@@ -115,6 +137,50 @@ def finite_q(model: DecPOMDP, R: np.ndarray, gamma: float, horizon: int) -> Iter
                 return
 
 
+def episodic_q(model: DecPOMDP, R: np.ndarray, gamma: float, horizon: int) -> Generator[float, None, np.ndarray | None]:
+    """Return the bounds Q[a, x] for the rewards R[x, a] if all episodes end within the horizon, and otherwise None.
+
+    An episode ends in a state that is never left and has no reward. Working backwards from those, each state is backed
+    up once, after all its successors. So the cost is linear in the model's size. This yields the estimated seconds.
+    """
+    T = model.T
+    X = model.states
+    sources = np.repeat(np.arange(T.shape[0]) % X, np.diff(T.indptr))
+    is_end = ~R.any(axis=1)
+    is_end[sources[sources != T.indices]] = False
+    if not is_end.any():
+        return None
+    predecessors = sparse.csr_array((T.data, (T.indices, sources)), shape=(X, X))
+    open_successors = np.bincount(predecessors.indices, minlength=X)
+    open_successors[is_end] = 0
+    first_rows = X * np.arange(model.joint_actions)[:, None]
+    error = rounding_error(model)
+    Q = np.zeros(R.T.shape)
+    V = np.zeros(X)
+    states = np.flatnonzero(is_end)
+    for _ in range(horizon):
+        _, entries = _entries(predecessors, states)
+        earlier, counts = np.unique(predecessors.indices[entries], return_counts=True)
+        open_successors[earlier] -= counts
+        states = earlier[open_successors[earlier] == 0]
+        if not len(states):
+            break
+        row, entries = _entries(T, (first_rows + states).ravel())
+        future = np.bincount(row, T.data[entries] * raised(V[T.indices[entries]], error))
+        Q[:, states] = raised(R[states].T, error) + gamma * future.reshape(-1, len(states))
+        V[states] = Q[:, states].max(axis=0)
+        yield 1e-4 + 3e-8 * len(entries)
+    return None if (open_successors > 0).any() else Q
+
+
+def _entries(matrix: sparse.csr_array, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each non-zero in these rows, its row's place in `rows` and its own place in the matrix."""
+    first = matrix.indptr[rows]
+    counts = matrix.indptr[rows + 1] - first
+    row = np.arange(len(rows)).repeat(counts)
+    return row, np.arange(len(row)) + (first + counts - counts.cumsum())[row]
+
+
 def rounding_error(model: DecPOMDP) -> float:
     """A bound on the error of one backup, relative to the size of its terms. Rows may not quite sum to 1."""
     successors = int(np.diff(model.T.indptr).max())
@@ -160,8 +226,3 @@ def _backup(model: DecPOMDP, R: np.ndarray, gamma: float, V: np.ndarray, error: 
     size = (model.T @ np.abs(V)).reshape(R.shape) if has_both_signs else np.abs(future)
     margin = error * (np.abs(R) + size)
     return R + gamma * future + margin, margin
-
-
-# OBSOLETE: use `fully_observed_bound`.
-def mdp_bound(model: DecPOMDP, gamma: float) -> float:
-    return fully_observed_bound(Objective(model, gamma))

@@ -317,14 +317,15 @@ def _chain_of(search: Search, agents: Controllers, mass: np.ndarray, max_depth: 
     first, column, value = search.P
     first[expanded : count + 1] = entries
     search.reward[expanded:count] = 0
-    used = zip(np.split(agents.used, agents.first_lam_row[1:]), agents.observations, strict=True)
+    ends = [*agents.first_lam_row[1:].tolist(), len(agents.used)]
+    rows = zip(agents.first_lam_row.tolist(), ends, agents.observations.tolist(), strict=True)
     is_complete = expanded == count and depth < max_depth
     return ReachableChain(
         pairs=search.pairs[:count],
         start=np.concatenate([mass, np.zeros(count - len(mass))]),
         reward=search.reward[:count],
         P=sparse.csr_array((value[:entries], column[:entries], first[: count + 1]), shape=(count, count)),
-        used=[rows.reshape(-1, observations) for rows, observations in used],
+        used=[agents.used[begin:end].reshape(-1, observations) for begin, end, observations in rows],
         steps=None if is_complete else depth,
     )
 

@@ -170,6 +170,17 @@ def test_the_fully_observed_bound_is_that_of_value_iteration(gamma, horizon):
     assert fully_observed_bound(Objective(model, gamma, horizon)) == pytest.approx(model.start @ V, rel=1e-8)
 
 
+def test_the_fully_observed_bound_of_a_long_episode_takes_one_pass():
+    states = 300
+    T = np.eye(states, k=1)
+    T[-1, -1] = 1
+    R = np.random.default_rng(0).normal(size=(states, 2))
+    R[-1] = 0
+    model = decbench.DecPOMDP.from_arrays([T, T], np.ones((2, states, 1)), R, 0)
+    with mock.patch("decbench.evaluation.mdp.finite_q", side_effect=AssertionError):
+        assert fully_observed_bound(Objective(model, 1.0, states)) == pytest.approx(R.max(axis=1).sum())
+
+
 def test_a_huge_penalty_that_is_never_paid_costs_no_digits():
     base = dense.random_model(0, 5, (2,), (2,))
     rewards = np.column_stack([base.R[:, 0], np.full(5, -1e9)])

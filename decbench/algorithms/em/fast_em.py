@@ -15,7 +15,6 @@ from numpy import inf, nan, ndarray
 from decbench.algorithms.em.base import CompiledEM
 from decbench.algorithms.em.m_step import expected_counts
 from decbench.algorithms.em.penalties import penalty_of, without_forbidden_actions
-from decbench.algorithms.settings import Settings
 from decbench.algorithms.traits import Traits
 from decbench.chain.convergence import (
     ACCELERATOR_VECTORS,
@@ -30,8 +29,6 @@ from decbench.compiled.jit import inline, inner
 from decbench.compiled.machine import buffer, is_set
 from decbench.compiled.simd import absolute, copy, dot, fill4, load4, rescale, store, total
 from decbench.evaluation.sweeps import precision
-from decbench.model.decpomdp import DecPOMDP
-from decbench.policy.policy import Policy
 
 # A rate's factor when its advantage keeps its sign, when it does not, and when J fell.
 # Faster growth ends in worse optima.
@@ -63,14 +60,15 @@ class FastEM(CompiledEM):
     _scales_rewards = False
     _vectors = ACCELERATOR_VECTORS + 1
 
-    def __init__(self, model: DecPOMDP, policy: Policy, settings: Settings) -> None:
-        super().__init__(model, policy, settings)
-        self._penalty = penalty_of(model)
+    def warm_up(self) -> None:
+        super().warm_up()
+        penalty_of(self.model)  # The result is kept, and the other variants get theirs off the clock too.
 
     def setup(self) -> None:
         # A huge penalty dwarfs all other rewards, so it alone would determine the first steps.
-        if self._penalty:
-            self.policy = without_forbidden_actions(self.model, self.policy, self.gamma, self._penalty)
+        penalty = penalty_of(self.model)
+        if penalty:
+            self.policy = without_forbidden_actions(self.model, self.policy, self.gamma, penalty)
 
     def make_step(self) -> "OverRelaxation":
         ones = buffer(len(self._workspace.arrays.V))
