@@ -65,11 +65,13 @@ def measure(case: str) -> Figures:
     make_model, settings = CASES[case]
     model = make_model()
     # These stand for the user's own arrays, from which the model was made.
-    T, _O, _R = (tensor.copy() for tensor in (model.T, model.O, model.R))
+    given = [model.T.copy(), model.O.copy(), model.R.copy()]
     began = time.perf_counter()
     result = decbench.run(model, algo="mbem", **settings)
     wall_s = time.perf_counter() - began
     mib = peak_mib()
+    del given
+    T = model.T
     V = np.ones((model.states, 4))
     out = np.ones((T.shape[0], 4))
     product_s = min(timeit.repeat(partial(bare_product, T.indptr, T.indices, T.data, V, out), number=1, repeat=9))

@@ -29,7 +29,7 @@ _SWEEPS_PER_SOLVE = 50
 _MAX_SWEEPS = 50_000
 _SWEEPS_PER_TEST = 8
 # From this horizon on, `episodic_q` is worth a try.
-LONG_HORIZON = 200
+LONG_HORIZON = 100
 # The work that stands for the Python around one sweep.
 _OVERHEAD = 40_000
 
