@@ -66,6 +66,25 @@ def test_a_stored_comparison_with_horizons_parameters_and_a_simulator_resumes(tm
     assert decbench.evaluate("tiger", folder / stored.path[0]) == pytest.approx(5.1908125)
 
 
+def test_a_solver_can_be_constructed_on_a_simulator_that_was_never_loaded():
+    class Untouched(decbench.Simulator):
+        actions, observations, discount, horizon = (2,), (2,), 0.5, "an attribute of the user's own"
+
+        def reset(self, rng, episodes):
+            raise AssertionError
+
+        step = reset
+
+    class Idle(decbench.Solver):
+        def step(self):
+            pass
+
+    simulator = Untouched()
+    solver = Idle(simulator, decbench.Policy.random(simulator), decbench.Settings())
+    solver.step_many(0, 1)
+    assert (solver.model, solver.gamma, solver.settings.horizon) == (simulator, 0.5, None)
+
+
 def test_help_imports_no_heavy_library():
     command = [sys.executable, "-X", "importtime", "-m", "decbench", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT)

@@ -235,7 +235,9 @@ class Settings(BaseModel):
         >>> settings.gamma, settings.horizon, settings.time_limit
         (1.0, 6, 30.0)
         """
-        objective = checked_objective(model, self.gamma, self.horizon)
+        from decbench.domains.loading import load_untried  # `--help` needs only the fields.
+
+        objective = checked_objective(load_untried(model), self.gamma, self.horizon)
         filled: dict[str, Any] = {"gamma": objective.gamma, "horizon": objective.horizon}
         traits = traits or built_in_traits(self.algo)
         if self.tol is None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from decbench.algorithms.settings import Settings, parameter_values, parameters_of
 from decbench.algorithms.traits import Traits, traits_of
+from decbench.domains.loading import load_untried
 from decbench.model.decpomdp import DecPOMDP
 from decbench.model.objective import Objective
 from decbench.policy.policy import Policy
@@ -112,7 +113,7 @@ class Solver(ABC):
             self.converged = False
             self.details: dict[str, Any] = {}
             self.stop_flag = np.zeros(1, dtype=np.uint8)
-            TrueValues(Objective(model, self.gamma, self.settings.horizon)).serve(self)
+            TrueValues(Objective(load_untried(model), self.gamma, self.settings.horizon)).serve(self)
 
     @property
     def stopping(self) -> bool:

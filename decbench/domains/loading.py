@@ -75,6 +75,13 @@ def load(statement: Statement, base: Path | None = None, budget: Budget | None =
     return _load(statement, Context(base, budget or Budget()))
 
 
+def load_untried(statement: Statement) -> Problem:
+    """Like `load`, for a caller that needs only sizes and names. A simulator takes no trial step."""
+    if isinstance(statement, Simulator) and not isinstance(statement, Problem):
+        return CheckedSimulator(statement)
+    return load(statement)
+
+
 def is_problem(statement: object) -> bool:
     """Whether this states one problem, and so is not a list of them."""
     return _loader_for(statement) is not None

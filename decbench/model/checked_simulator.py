@@ -3,6 +3,7 @@
 import logging
 import sys
 from contextlib import redirect_stdout
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,6 +14,7 @@ from decbench.model.sampler import Sampler, SequentialSimulator
 from decbench.model.simulator import Simulator
 from decbench.util import limits
 from decbench.util.errors import InputError
+from decbench.util.fingerprint import Fingerprint, fingerprint
 
 log = logging.getLogger("decbench")
 
@@ -22,7 +24,6 @@ class CheckedSimulator(Problem, Sampler):
 
     Every method raises an InputError that names the fault if the wrapped `simulator` breaks its interface. `batch` is
     1 for a `SequentialSimulator`, so that a solver that calls `reset` itself runs one episode at a time too.
-    The loader sets its `fingerprint`.
     """
 
     actions: tuple[int, ...]
@@ -49,6 +50,10 @@ class CheckedSimulator(Problem, Sampler):
         )
         self._observation_counts = np.array(self.observations)
         self._feature_count = 0
+
+    @cached_property
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint(self.simulator)
 
     @property
     def digest(self) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from decbench.domains.loading import Statement, load
+from decbench.domains.loading import Statement, load, load_untried
 from decbench.model.episode import checked_horizon
 from decbench.model.problem import Problem
 from decbench.policy.controller import Controller, legal_controller
@@ -61,7 +61,7 @@ class Policy:
         if not self.agents or not all(isinstance(agent, Controller) for agent in self.agents):
             raise InputError("A policy needs one Controller per agent.")
         if self.problem is not None:
-            problem = load(self.problem)
+            problem = load_untried(self.problem)
             object.__setattr__(self, "problem", problem)
             object.__setattr__(self, "names", PolicyNames.in_problem(problem))
 
@@ -95,7 +95,7 @@ class Policy:
         >>> decbench.Policy.random(decbench.load("tiger"), nodes=(2, 3))
         Policy(nodes=(2, 3), actions=(3, 3), observations=(2, 2))
         """
-        problem = load(model)
+        problem = load_untried(model)
         counts = nodes_per_agent(problem, nodes)
         sizes = list(zip(counts, problem.actions, problem.observations, strict=True))
         entries = sum(z * (1 + a + y * z) for z, a, y in sizes)
@@ -186,7 +186,7 @@ class Policy:
         >>> decbench.Policy.random("switch").for_problem("switch").action_after(0, ["outside"])
         'nothing'
         """
-        return fitted_to(self, load(problem))
+        return fitted_to(self, load_untried(problem))
 
     def action_after(self, agent: int | str, history: Sequence[Any] = (), problem: Statement | None = None) -> Any:
         """Return what an agent does after a history of its own observations.
@@ -224,7 +224,7 @@ class Policy:
             problem = self.problem
         if problem is None:
             raise InputError("This policy does not know its problem, so action_after needs it as `problem`.")
-        loaded = load(problem)
+        loaded = load_untried(problem)
         names = loaded.agent_names
         index = names.index(agent) if agent in names else agent
         if not isinstance(index, int | np.integer) or not 0 <= index < len(names):
@@ -316,7 +316,7 @@ class Policy:
         >>> import decbench
         >>> decbench.Policy.random("tiger").check_fits(decbench.load("recycling"))  # of the same sizes
         """
-        check_sizes(self.agents, model)
+        check_sizes(self.agents, load_untried(model))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"agents": self.agents, "names": self.names}  # The problem may be large.

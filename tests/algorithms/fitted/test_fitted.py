@@ -12,6 +12,7 @@ from decbench.algorithms.fitted.tables import PolicyTables
 from decbench.algorithms.fitted.tuning import TUNING
 from decbench.algorithms.settings import Settings
 from decbench.domains.firegraph import FireGraph
+from decbench.domains.loading import load_untried
 from decbench.model.draws import ModelSimulator
 from decbench.util.budget import Budget
 from examples.heat import THERMOSTATS, Heat
@@ -150,7 +151,7 @@ def test_a_stop_ends_the_step_and_keeps_the_policy(calls):
             return super().step(rng, states, actions)
 
     counter, start = count(), Policy.random(Heat())
-    solver = Fitted(Stopping(), start, Settings())
+    solver = Fitted(load_untried(Stopping()), start, Settings())
     solver.setup()
     solver.step()
     assert solver.policy is start
