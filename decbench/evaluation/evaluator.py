@@ -102,6 +102,7 @@ class Evaluator:
         self._series: _Series | None = None
         self._series_lock = threading.Lock()
         self._has_given_up = False
+        self._has_noted = False
 
     def value(self, policy: Policy) -> float:
         """Return a policy's J."""
@@ -253,12 +254,13 @@ class Evaluator:
         return float(best.J)
 
     def _give_up(self, error: float) -> None:
-        if not self._has_given_up and error > _UNNOTICEABLE_ERROR * self._model.reward_scale:
+        self._has_given_up = True
+        if not self._has_noted and error > _UNNOTICEABLE_ERROR * self._model.reward_scale:
+            self._has_noted = True
             log.warning(
                 f"J is so small beside the rewards that rounding may change it by {error:.1g}, which is over a "
                 "millionth of it. The problem is too large to evaluate in higher precision."
             )
-        self._has_given_up = True
 
     def _chain_value(self, chain: ReachableChain) -> float:
         return chain.value(self._plain.gamma, self._plain.horizon, self._budget)
