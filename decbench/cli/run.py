@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from decbench.algorithms.settings import SETTINGS, Settings
-from decbench.cli.console import complain, print_json, print_table, progress_bar, say
+from decbench.cli.console import complain, print_json, print_row, progress_bar, say
 from decbench.cli.options import json_option, out_option, set_option, setting_options
 from decbench.cli.startup import fast_imports
 from decbench.util.errors import InputError
@@ -53,7 +53,7 @@ def execute(
         # Apple's Accelerate takes its thread count from here alone, before NumPy loads it.
         os.environ["VECLIB_MAXIMUM_THREADS"] = str(Settings.checked({"threads": values["threads"]}).threads)
     with fast_imports():
-        from decbench.experiments.single import perform_run
+        from decbench.api.runs import single_run
         from decbench.util.budget import Budget
 
     budget = Budget()
@@ -61,7 +61,7 @@ def execute(
     title = " ".join(filter(None, [problem, values.get("algo")]))
     try:
         with progress_bar(title, budget.progress), redirect_stdout(sys.stderr):  # A user's solver may print.
-            run = perform_run(problem, values, config=config, out=out, force=force, always_store=True, budget=budget)
+            run = single_run(problem, values, config=config, out=out, force=force, always_store=True, budget=budget)
     except (InputError, OSError):
         raise
     except (Exception, SystemExit) as error:  # before the first row of the trace
@@ -98,7 +98,7 @@ def _print_run(run: "SingleRun", as_json: bool) -> None:
 
     facts["algo"] = with_values(facts["algo"], record.settings["parameters"])
     facts |= {key: value for key, value in details.items() if key not in facts and isinstance(value, int | float)}
-    print_table(list(facts), [[_cell(key, value) for key, value in facts.items()]])
+    print_row({key: _cell(key, value) for key, value in facts.items()})
     verdict = _verdict(record, standing)
     if verdict:
         say(verdict)

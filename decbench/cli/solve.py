@@ -45,6 +45,7 @@ def command(problem: str, out: Path | None, force: bool, as_json: bool, **flags:
     """
     for flag, setting in _SETTING_OF.items():
         flags[setting] = flags.pop(flag)
+        # They are checked here, so that a message names the flag that the user gave.
         try:
             Settings.checked({setting: flags[setting]})
         except InputError as error:

@@ -9,7 +9,7 @@ from typing import Any
 from decbench.algorithms.settings import Settings
 from decbench.experiments.folders import record_file
 from decbench.experiments.run_record import RunRecord
-from decbench.formats.policy_file import FILE_SIZE
+from decbench.policy.file import FILE_SIZE
 from decbench.util.errors import InputError
 from decbench.util.text import read_text
 
@@ -31,7 +31,6 @@ def planned_horizon(source: object, horizon: Any = None) -> Any:
 
 
 def _filled(source: object, given: dict[str, Any]) -> dict[str, Any]:
-    source = getattr(source, "settings", source)  # OBSOLETE: pass a Result's settings.
     if isinstance(source, Settings):
         return _filled_from(dict(source), "the run", given)
     if not isinstance(source, str | os.PathLike):

@@ -18,8 +18,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from decbench.experiments.run_record import FORMAT, Description, RunRecord, identity, sha256
-from decbench.formats.policy_file import policy_text
 from decbench.model.problem import Problem
+from decbench.policy.file import policy_text
 from decbench.policy.policy import Policy
 from decbench.policy.reachability import possible_edges
 from decbench.util.errors import InputError

@@ -14,7 +14,7 @@ import numpy as np
 
 from decbench.algorithms.solver import TrueValues, Updates
 from decbench.evaluation.evaluator import Evaluator
-from decbench.evaluation.sampling import estimate
+from decbench.evaluation.sampling import estimate_value
 from decbench.experiments.run_record import Trace
 from decbench.model.objective import Objective
 from decbench.policy.policy import Policy
@@ -51,7 +51,7 @@ class ExactValues:
 
 
 class EstimatedValues:
-    """Estimates J for the trace, from new episodes for each policy. None starts after `row_seconds`."""
+    """Estimates J for the trace, from new episodes for each policy. A row starts no episode after `row_seconds`."""
 
     def __init__(self, objective: Objective, seed: int, row_seconds: float = math.inf) -> None:
         self._objective = objective
@@ -63,7 +63,8 @@ class EstimatedValues:
         estimates = []
         for policy in policies:
             seed = (self._seed, next(self._row_numbers))
-            estimates.append(self._estimate(policy, seed, Budget(), rough=True, seconds=self._row_seconds))
+            estimate = estimate_value(self._objective, policy, seed, Budget(), rough=True, seconds=self._row_seconds)
+            estimates.append(estimate)
         return Values(*zip(*estimates, strict=True))
 
     def recall(self, policy: Policy) -> float | None:
@@ -75,29 +76,15 @@ class EstimatedValues:
         estimates: list[tuple[float, float]] = []
         with suppress(StoppedError):
             if budget.remaining > _PRECISE_COST * rough_seconds:
-                estimates.append(self._estimate(policy, (self._seed, 0), budget, rough=False))
+                estimates.append(estimate_value(self._objective, policy, (self._seed, 0), budget))
             else:
                 while budget.remaining > rough_seconds and len(estimates) < _PRECISE_COST:
-                    estimates.append(self._estimate(policy, (self._seed, len(estimates), 1), budget, rough=True))
+                    seed = (self._seed, len(estimates), 1)
+                    estimates.append(estimate_value(self._objective, policy, seed, budget, rough=True))
         if not estimates:
             return None
         means, errors = zip(*estimates, strict=True)
         return Values([sum(means) / len(means)], [math.hypot(*errors) / len(errors)])
-
-    def _estimate(
-        self, policy: Policy, seed: tuple[int, ...], budget: Budget, rough: bool, seconds: float = math.inf
-    ) -> tuple[float, float]:
-        objective = self._objective
-        return estimate(
-            objective.problem,  # type: ignore[arg-type]
-            policy,
-            objective.gamma,
-            objective.horizon,
-            seed,
-            rough=rough,
-            seconds=seconds,
-            stop=lambda: budget.stopped,
-        )
 
 
 class LastRow(NamedTuple):

@@ -1,6 +1,5 @@
 """Runs a solver in a second thread: times it, records its true J, and stops it on time."""
 
-import copy
 import logging
 import math
 import threading
@@ -16,9 +15,9 @@ from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from decbench.algorithms.settings import Settings
-from decbench.algorithms.solver import Solver, TrueValues, parameter_values, traits_of
-from decbench.compiled import interruption  # noqa: F401 (registers itself with Numba)
+from decbench.algorithms.settings import Settings, parameter_values
+from decbench.algorithms.solver import Solver, TrueValues
+from decbench.algorithms.traits import traits_of
 from decbench.evaluation.evaluator import Evaluator
 from decbench.experiments.recorder import EstimatedValues, ExactValues, LastRow, Recorder
 from decbench.experiments.run_record import Description, RunRecord
@@ -154,7 +153,8 @@ def _solver_problem(solver_class: type[Solver], problem: Problem) -> Problem:
 
 def _shielded(owner: Any) -> Any:
     """A copy of a model or a sparse matrix. It shares the arrays, through views that cannot be made writable."""
-    shielded = copy.copy(owner)
+    shielded = object.__new__(type(owner))  # `copy.copy` would check a model again, and copy its arrays.
+    vars(shielded).update(vars(owner))
     for name, value in vars(owner).items():
         if isinstance(value, np.ndarray) and not value.flags.writeable:
             vars(shielded)[name] = as_strided(value, writeable=False)
@@ -489,26 +489,12 @@ def _reported_bound(details: dict[str, Any]) -> float | None:
 
 
 # OBSOLETE: use `perform`.
-def run_solver(
-    solver_class: type[Solver], model: Any, settings: Settings, start: Policy, *, watch: Any = None, cancel: Any = None
-) -> Any:
-    from decbench.experiments.result import Progress
-    from decbench.result import result_of
+def run_solver(solver_class: Any, model: Any, settings: Settings, start: Policy, watch: Any, cancel: Any) -> RunRecord:
+    def listen(record: RunRecord) -> None:
+        watch(type("Progress", (), vars(record) | {"iteration": record.iterations}))
+        if cancel.is_set():
+            budget.stop()
 
-    class Watched(Budget):
-        @property
-        def stopped(self) -> bool:
-            return bool(cancel and cancel.is_set())
-
-    def report(record: Any) -> None:
-        done = budget.progress.done or 0.0
-        watch(Progress(done, record.iterations, record.J, record.policy, record.details, record.J_error))
-
-    budget = Watched()
+    budget = Budget()
     settings = settings.resolved(model, traits_of(solver_class))
-    objective = Objective(model, float(settings.gamma or 0), settings.horizon)
-    try:
-        record = perform(solver_class, objective, settings, start, {}, budget, report if watch else None)
-    except StoppedError:
-        raise KeyboardInterrupt from None
-    return result_of(record, settings, model)
+    return perform(solver_class, Objective(model, settings.gamma or 0), settings, start, {}, budget, listen)

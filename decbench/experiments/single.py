@@ -19,6 +19,7 @@ from decbench.experiments.task import Task
 from decbench.model.problem import Problem
 from decbench.util.budget import Budget
 from decbench.util.errors import InputError
+from decbench.util.fingerprint import Fingerprint
 
 PathLike = str | os.PathLike[str]
 
@@ -75,7 +76,8 @@ def perform_run(
         return SingleRun(task.perform(budget), task, None)
 
     out = out or contents.out
-    with _claimed(Path(out), task.description, force) if out else _default_folder(task) as folder:
+    claim = _claimed(Path(out), _as_stored(task, Path(out)), force) if out else _default_folder(task)
+    with claim as folder:
         absolute = folder.absolute()  # A solver may change the working directory.
         save_best = _saving_the_best(absolute, task) if task.traits.anytime else None
         record = task.perform(budget, save_best)
@@ -110,6 +112,26 @@ def _distinguishing_flags(first: Task, others: list[Task]) -> str:
         if any(task.description["settings"][key] != value for task in others):
             flags.append("--set" if key == "parameters" else "--" + key.replace("_", "-"))
     return " and ".join(flags) or "a label"
+
+
+def _as_stored(task: Task, folder: Path) -> Description:
+    """The task's description, with the folder's hashes of a user's code wherever they may stand for the same code."""
+    description = task.description
+    earlier = folders.read_run(folder)
+    if earlier is None or earlier.problem.get("name") != description["problem"]["name"]:
+        return description
+    problem_hash = earlier.problem["hash"]
+    if _may_be_same(task.objective.problem.fingerprint, problem_hash):
+        description = description | {"problem": description["problem"] | {"hash": problem_hash}}
+    solver_hash = earlier.description["inputs"]["solver"]
+    if task.algorithm.fingerprint and _may_be_same(task.algorithm.fingerprint, solver_hash):
+        description = description | {"inputs": description["inputs"] | {"solver": solver_hash}}
+    return description
+
+
+def _may_be_same(fingerprint: Fingerprint, stored_hash: str) -> bool:
+    """An earlier release hashed code in another way, and code that cannot be hashed gets a random digest."""
+    return stored_hash == fingerprint.released or fingerprint.doubt is not None
 
 
 @contextmanager
@@ -199,11 +221,3 @@ def _check_replaceable(folder: Path, description: Description, force: bool) -> N
 
 def _occupied_error(folder: Path, content: str) -> InputError:
     return InputError(f"{folder} already holds {content}. Use another --out, or add --force to overwrite them.")
-
-
-# OBSOLETE: use `perform_run` and `result_of`.
-def run_one(problem: Any, values: Mapping[str, Any], **options: Any) -> Any:
-    from decbench.result import result_of
-
-    record, task, _ = perform_run(problem, values, **options)
-    return result_of(record, task.settings, task.objective.problem)

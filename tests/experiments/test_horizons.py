@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import decbench
-from decbench.evaluation.sampling import estimate
+from decbench.evaluation.sampling import estimate_value
 from decbench.experiments import recorder
 from decbench.experiments.recorder import EstimatedValues
 from decbench.model.objective import Objective
@@ -133,7 +133,7 @@ def test_short_of_time_the_last_estimate_pools_rough_ones(monkeypatch):
         made.clear()
         return values.final(policy, 1.0, TimeFor(count))
 
-    monkeypatch.setattr(recorder, "estimate", lambda *a, **k: made.append(estimate(*a, **k)) or made[-1])
+    monkeypatch.setattr(recorder, "estimate_value", lambda *a, **k: made.append(estimate_value(*a, **k)) or made[-1])
     assert final(0) is None
     one, pooled = final(1), final(16)
     assert pooled.errors[0] == pytest.approx(one.errors[0] / 4, rel=0.25)

@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import socket
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import decbench
 from decbench.algorithms.settings import Settings
 from decbench.experiments import folders
 from decbench.formats import read_model
-from decbench.formats.policy_file import policy_text, read_policy
+from decbench.policy.file import policy_text, read_policy
 from decbench.policy.policy import Policy
 from tests.conftest import ROOT
 from tests.dense import exact_value, random_model
@@ -123,6 +124,15 @@ def test_another_runs_results_are_overwritten_only_by_force(cli):
     assert "differ in seed" in refused.stderr
     assert cli(*RUN, "--out", "out", "--seed", 1, "--force").exit_code == 0
     assert (record("out")["settings"]["seed"], sorted(os.listdir("out"))) == (1, FILES)
+
+
+def test_a_run_whose_code_cannot_be_hashed_still_takes_its_own_folder_and_no_other():
+    with socket.socket() as unhashable:
+        holding = type("Holding", (Drift,), {"connection": unhashable})
+        first, again = (decbench.run("small.dpomdp", algo=holding, iterations=1, out="out") for _ in range(2))
+        assert first.description["inputs"] != again.description["inputs"] == record("out")["inputs"]
+        with pytest.raises(decbench.InputError, match="differ in iterations"):
+            decbench.run("small.dpomdp", algo=holding, iterations=2, out="out")
 
 
 def test_a_users_own_policy_file_is_not_overwritten(cli):

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import decbench
-from decbench.algorithms.em.variants import EM
+from decbench.algorithms.em.em import EM
 from decbench.experiments import runner
 from decbench.experiments.recorder import ExactValues, Values
 from decbench.model.objective import Objective
@@ -211,6 +211,17 @@ def test_a_solver_cannot_change_what_it_is_judged_by(change):
     true = decbench.evaluate(dense.random_model(), result.policy, horizon=3, gamma=1)
     assert result.trace.J[1:].tolist() == pytest.approx([true, true], rel=1e-12)
     assert (result.problem, result.settings.parameters) == (dense.random_model(), {})
+
+
+def test_a_solvers_model_takes_no_memory_of_its_own():
+    class Looking(Reseeding):
+        def setup(self):
+            self.details["model"] = self.model
+
+    model = dense.random_model()
+    seen = decbench.run(model, algo=Looking, iterations=0).details["model"]
+    assert seen == model
+    assert np.shares_memory(seen.R, model.R) and np.shares_memory(seen.T.data, model.T.data)
 
 
 def test_a_solver_cannot_change_the_simulator_that_it_is_judged_by():

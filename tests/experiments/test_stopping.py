@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import decbench
-from decbench.evaluation.sampling import estimate
 from decbench.util.background import Work, is_compiling, left_behind, supervised
 from tests.experiments.solvers import Coin
+from tests.sampling import estimate
 
 
 @pytest.fixture(autouse=True)
