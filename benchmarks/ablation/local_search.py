@@ -1,0 +1,54 @@
+"""The switches of the local search. A row's target is its J in docs/records.md, less 0.1%.
+
+The rows of the CSV file that end in "alone" were measured on the local search of release 0.3.0 without the other
+methods, which is the only version that had the deleted parts.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+from unittest import mock
+
+from benchmarks.ablation import Row, Switch, tuned
+from decbench.algorithms.solve.local_search import proposals, search, sequence_form
+
+TIGER = Row("tiger", 4, 0.9, J=13.4351)
+GRIDSMALL = Row("gridsmall", 4, 0.9, J=6.9927)
+MARS = Row("mars", 12, 0.9, J=26.9234)
+WIRELESS = Row("wireless", 10, 0.99, J=-150.911)
+MAINTENANCE = Row("maintenance:k=2", 30, J=-145.037)
+TIGER_20 = Row("tiger", 6, 1, 20, J=32.9475)
+TIGER_100 = Row("tiger", 6, 1, 100, J=170.738)
+BOX_100 = Row("boxpushing", 8, 1, 100, J=2431.07)
+WIRELESS_10 = Row("wireless", 4, 1, 10, J=-14.9218)
+BIDDING = Row("bidding:cards=16", 4, J=10.7393)
+SWITCH = Row("switch:agents=4", 12, J=0.77561)
+FEW_NODES = Row("gridsmall", 2, 0.9, max_nodes=3)
+
+
+def _without_mutation(name: str) -> Callable[[], AbstractContextManager]:
+    offers = search.Population.mutation_offers
+
+    def other_offers(population: search.Population, *arguments: Any) -> list[search.Offer]:
+        population.proposer.mutations.pop(name, None)
+        return offers(population, *arguments)
+
+    return lambda: mock.patch.object(search.Population, "mutation_offers", other_offers)
+
+
+SWITCHES = [
+    Switch("add_nodes", _without_mutation("add_nodes"), [WIRELESS, WIRELESS_10]),
+    Switch("change_prefix", _without_mutation("change_prefix"), [MARS, TIGER_100]),
+    Switch("change_period", _without_mutation("change_period"), [GRIDSMALL, MARS]),
+    Switch("replan", _without_mutation("replan"), [TIGER_20, BOX_100]),
+    Switch("climb", _without_mutation("climb"), [FEW_NODES]),
+    Switch("warm-up", tuned(search, WARM_UP_RESTARTS=1), [MARS, MAINTENANCE]),
+    Switch("population", tuned(search, POPULATION_SIZE=2), [GRIDSMALL, TIGER_20]),
+    Switch("a layer per step", lambda: mock.patch.object(search.LocalSearch, "_finite", None), [BOX_100]),
+    Switch("symmetry", lambda: mock.patch.object(search, "symmetry_cost", lambda _: math.inf), [TIGER, SWITCH]),
+    Switch("prefix", tuned(proposals, PREFIX_CHANCE=0), [MARS]),
+    Switch("sequence form", tuned(sequence_form, MAX_TREE_NODES=0), [BIDDING]),
+    Switch("reheating", tuned(sequence_form, REHEATING_CHANCE=0), [BIDDING]),
+    Switch("stochastic search", lambda: mock.patch("decbench.algorithms.solve.local_search.FEW_NODES", 0), [FEW_NODES]),
+]
