@@ -95,7 +95,7 @@ class Proposer(ABC):
 
     def add_nodes(self, plain: Restart) -> Restart:
         """Add nodes and clear the least used ones. Both begin as copies of busy nodes."""
-        shape = replace(plain.shape, nodes=self._scaled(plain.shape.nodes, 1, 1.8))
+        shape = replace(plain.shape, nodes=self._scaled(plain.shape.nodes, 1.1, 1.9))
         restart = replace(plain, shape=shape, idle_share=self._random.uniform(0, 0.2))
         return self._risk_neutral(restart) if self._chance(0.5) else restart
 
@@ -170,9 +170,14 @@ class Proposer(ABC):
             case "cycle":
                 shape = replace(shape, cycle=_less(shape.cycle))
             case "nodes":
-                limit = _less(max(shape.nodes))
-                shape = replace(shape, nodes=tuple(min(count, limit) for count in shape.nodes))
+                shape = replace(shape, nodes=self._fewer_nodes(shape.nodes, restart.shared))
         return replace(restart, shape=shape)
+
+    def _fewer_nodes(self, nodes: tuple[int, ...], shared: bool) -> tuple[int, ...]:
+        """Shrink one agent's controller, most likely a large one, for all the agents that share it."""
+        owners = self.model.symmetry.representatives if shared and self.model.symmetry else range(len(nodes))
+        shrinking = owners[draw(self._random, [(count - 1) ** 2 for count in nodes])]
+        return tuple(_less(count) if owner == shrinking else count for count, owner in zip(nodes, owners, strict=True))
 
     def _scaled(self, nodes: tuple[int, ...], low: float, high: float) -> tuple[int, ...]:
         """Each count times its own factor, rounded up or down at random."""

@@ -44,6 +44,7 @@ WARM_UP_RESTARTS = 60
 MIN_GAIN = 1e-5
 # Beyond this horizon, random starts with a layer per step seldom coordinate, and cycles pay.
 SHORT_HORIZON = 12
+MAX_CYCLIC_WEIGHT = 4.0
 
 # The first restarts from a user's policy are all mutations, and each may take up to these seconds.
 _GIVEN_RESTARTS = 6
@@ -127,17 +128,16 @@ class Population:
         self._insert(Member(policy, adopted=True))
 
     def record_mutation(self, member: Member, name: str, child: Candidate | None, min_gain: float) -> None:
-        """Let a better child take its parent's place."""
+        """Let a better child take its parent's place. One that compresses it joins beside it."""
         parent = member.policy
         gain = 0.0
-        if child and largest(parent.graphs) > self.proposer.model.goal.max_nodes:
-            # An adopted policy with too many nodes stays, as a source of smaller ones.
-            self.admit(child)
-        elif child and is_better(child.J, parent.J) and self._is_new(child):
+        if child and is_better(child.J, parent.J) and self._is_new(child):
             gain = child.J - parent.J
             member.policy = child
             member.adopted = False
             self._rank()
+        elif child and self._is_compressed(child, member):
+            self.admit(child)
         if gain > min_gain:
             member.failures[name] //= 2
         else:
@@ -148,6 +148,13 @@ class Population:
             self.members.append(member)
             self._rank()
             del self.members[POPULATION_SIZE:]
+
+    def _is_compressed(self, child: Candidate, member: Member) -> bool:
+        """A policy from elsewhere may have too many nodes to be returned, or to be annealed in the time."""
+        parent = member.policy
+        if largest(parent.graphs) > self.proposer.model.goal.max_nodes:
+            return True
+        return member.adopted and 2 * math.prod(child.shape.nodes) < math.prod(parent.shape.nodes)
 
     def _is_new(self, policy: Candidate) -> bool:
         return is_new(policy.J, [member.policy.J for member in self.members])
@@ -261,7 +268,7 @@ class LocalSearch(Method):
         weight = 1.0
         # Under a tight limit on the nodes, a cycle may be their best use even at a short horizon.
         if self._finite and self.goal.max_nodes >= 10 * horizon:
-            weight = min(1, horizon / (2 * SHORT_HORIZON)) ** 1.5
+            weight = min((horizon / (2 * SHORT_HORIZON)) ** 1.5, MAX_CYCLIC_WEIGHT)
         return Population(CyclicProposer(self._model, self._memory, self._random), weight, self._random)
 
     @cached_property
