@@ -94,8 +94,9 @@ class Population:
             weight *= min(1, SHORT_HORIZON / (proposer.model.goal.horizon or 1)) ** 1.5
             # The more agents have to follow a protocol, the less likely annealing is to find it.
             symmetry = proposer.model.symmetry
-            if symmetry:
-                offers.append(Offer(weight * symmetry.copies**2 / 4, proposer.screening(seconds), self))
+            if symmetry and symmetry.copies:
+                screening_weight = weight * min(symmetry.copies, 4) ** 2 / 4
+                offers.append(Offer(screening_weight, proposer.screening(seconds), self))
         for _ in range(RANDOM_OFFERS):
             offers.append(Offer(weight / RANDOM_OFFERS, proposer.random_start(seconds), self))
         return offers

@@ -30,8 +30,8 @@ class Symmetry(NamedTuple):
 
     @property
     def copies(self) -> int:
-        """The number of agents that are like an earlier one."""
-        return len(self.representatives) - len(set(self.representatives))
+        """The number of agents that are like an earlier one, without those that have a single action."""
+        return len([i for i, first in enumerate(self.representatives) if first != i and len(self.actions[i]) > 1])
 
 
 class _Colours(NamedTuple):

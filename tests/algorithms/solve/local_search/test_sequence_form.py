@@ -98,3 +98,14 @@ def test_solve_agrees_on_a_code_for_many_cards():
 def test_rewards_of_any_size(factor):
     model = shuffled(decbench.load("tiger"), 0, factor)[0]
     assert best_found(goal_of(model, 1.0, 2), 8) / factor == pytest.approx(-4)
+
+
+def test_a_long_corridor_ends_where_the_rewards_stop_depending_on_the_actions():
+    """Only the action in the last but two of 600 states matters, and after the next the reward stays the same."""
+    T = np.eye(600)[np.minimum(np.arange(600) + 1, 599)]
+    R = np.zeros((600, 2))
+    R[597, 1] = 1
+    R[598] = 2
+    model = DecPOMDP.from_arrays(np.stack([T, T]), np.ones((2, 600, 1)), R, 0, actions=[2], observations=[1])
+    (agent,) = tree_of(goal_of(model, 0.999), 1e7).agents
+    assert (len(agent.steps), agent.sets) == (599, 1)

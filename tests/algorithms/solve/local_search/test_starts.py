@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import decbench
+from benchmarks.shuffling import shuffled
 from decbench.model.decpomdp import DecPOMDP
 from decbench.policy.policy import Controller, Policy
 from tests import dense
@@ -60,3 +61,38 @@ def test_one_node_keeps_the_best_coin(horizon, error):
     result = decbench.solve(model, gamma=0.9, horizon=horizon, max_nodes=1, attempts=30)
     assert result.policy.nodes == (1,)
     assert pytest.approx(best, rel=error) == result.J
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_four_agents_get_past_their_poor_optima_in_any_order(local_search_alone, seed):
+    """Maintenance has local optima from -164 to -151, in which most random starts end."""
+    model = shuffled(decbench.load("maintenance:k=2"), seed)
+    assert decbench.solve(model, seed=seed, attempts=20).J > -150.5
+
+
+class ManyAgents(decbench.Rules):
+    """The first two of a hundred agents see a coin, and both have to name it."""
+
+    agents = 100
+    discount = 0.9
+
+    def start(self):
+        return {0: 0.5, 1: 0.5}
+
+    def actions(self, agent, state):
+        return [0, 1] if agent < 2 else [0]
+
+    def transition(self, state, actions):
+        return {0: 0.5, 1: 0.5}
+
+    def observe(self, agent, actions, state):
+        return state if agent < 2 else 0
+
+    def reward(self, state, actions, next_state):
+        return float(actions[0] == actions[1] == state)
+
+
+@pytest.mark.parametrize(("horizon", "best"), [(3, 0.5 + 0.9 + 0.81), (None, 0.5 + 9)])
+def test_more_agents_than_an_array_has_axes(local_search_alone, horizon, best):
+    result = decbench.solve(ManyAgents(), horizon=horizon, attempts=25, max_nodes=6)
+    assert pytest.approx(best) == result.J
