@@ -9,6 +9,8 @@ over fifteen times the time or the memory.
 import sys
 import time
 import tracemalloc
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,49 +18,57 @@ import decbench
 from benchmarks.common import print_markdown
 from decbench.algorithms.solve.graphs import as_policy
 from decbench.algorithms.solve.local_search.layered_model import LayeredModel, Shape
-from decbench.algorithms.solve.local_search.restart import Hyperparameters, restart
+from decbench.algorithms.solve.local_search.restart import Restart
 from decbench.algorithms.solve.method import Goal
-from decbench.formats.policy_file import policy_text
+from decbench.policy.file import policy_text
+from decbench.util.budget import Budget
 
 PROBLEMS = ("tiger", "gridsmall", "boxpushing")
 HORIZONS = (100, 1000)
-MOST_RATIO = 15
+MAX_RATIO = 15
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_mib: float
+    file_kib: float
 
 
 def one_policy(name: str, horizon: int) -> int:
     """A random start, then a restart from its policy. Returns the size of the policy file."""
-    model = decbench.load(name)
-    layered = LayeredModel(Goal(model, 1.0, horizon, np.zeros(1, np.uint8)))
-    settings = Hyperparameters(
-        Shape(horizon, 0, (4, 4)), passes=10, step_size=0.3, risk_seeking=2, unit=np.ptp(model.R)
-    )
-    found = restart(layered, settings, restart(layered, settings, None, 0), 0)
-    assert found
-    return len(policy_text(as_policy(found.graphs, model.actions)))
+    model = decbench.load(name).tensors()
+    layered = LayeredModel(Goal(model, 1.0, horizon, Budget()))
+    unit = float(np.ptp(model.R))
+    restart = Restart(Shape(horizon, 0, (4, 4)), passes=10, step_size=0.3, risk_seeking=2)
+    first = restart.run(layered, unit, 0)
+    second = replace(restart, parent=first).run(layered, unit, 0)
+    assert second
+    return len(policy_text(as_policy(second.graphs, model.actions)))
 
 
-def measured(name: str, horizon: int) -> tuple[float, float, float]:
-    """Seconds, peak MiB and the file's KiB."""
+def measured(name: str, horizon: int) -> Cost:
     began = time.process_time()
     size = one_policy(name, horizon)
     seconds = time.process_time() - began
     tracemalloc.start()
     one_policy(name, horizon)
-    peak = tracemalloc.get_traced_memory()[1]
+    _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    return seconds, peak / 2**20, size / 2**10
+    return Cost(seconds, peak / 2**20, size / 2**10)
 
 
-def main() -> bool:
+def main() -> None:
     one_policy(PROBLEMS[0], 2)  # loads the kernels
-    rows, missed = [], False
+    rows = []
+    missed = False
     for name in PROBLEMS:
         short, long = (measured(name, horizon) for horizon in HORIZONS)
         rows.append([name, *(f"{a:.3g} → {b:.4g} (× {b / a:.1f})" for a, b in zip(short, long, strict=True))])
-        missed |= long[0] > MOST_RATIO * short[0] or long[1] > MOST_RATIO * short[1]
+        if long.seconds > MAX_RATIO * short.seconds or long.peak_mib > MAX_RATIO * short.peak_mib:
+            missed = True
     print_markdown(["problem", "seconds", "peak, MiB", "file, KiB"], rows)
-    return missed
+    sys.exit(1 if missed else 0)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -32,14 +32,6 @@ FAMILIES: dict[Callable[[Goal, StateBounds, int], list[Method]], float] = {
 _STATE_BOUNDS_MEMORY = 0.1
 
 
-def _other_searches(goal: Goal) -> list[Method]:  # OBSOLETE: use local_search.methods.
-    if hasattr(local_search, "methods"):
-        return local_search.methods(goal)
-    from decbench.algorithms.solve.local_search.stochastic import StochasticSearch
-
-    return [StochasticSearch(goal)] if goal.max_nodes <= 12 else []
-
-
 class Solve(Solver):
     """An anytime search for the best policy, with an upper bound. Nothing to tune."""
 
@@ -92,7 +84,7 @@ class Solve(Solver):
         self._local_search = LocalSearch(goal, self._given, 1 if repeatable else settings.threads)
         self._state_bounds = StateBounds(goal, int(_STATE_BOUNDS_MEMORY * limits.MEMORY.value))
         self._scheduler = Scheduler(self._incumbent, self._local_search, settings.threads, repeatable)
-        for method in (self._state_bounds, *_other_searches(goal)):
+        for method in (self._state_bounds, *local_search.methods(goal)):
             self._scheduler.add(method)
         # One sweep gives even a run without attempts a useful bound.
         self._state_bounds.advance(0, self._incumbent.best)

@@ -95,18 +95,6 @@ class Goal:
     def most_nodes(self) -> int:
         return self.max_nodes
 
-    @cached_property
-    def explorer(self):  # type: ignore[no-untyped-def]  # noqa: ANN201
-        from decbench.evaluation.reachable import Explorer
-
-        return Explorer(self.model, self.budget.check, limits.MEMORY.value / 4)
-
-    def value(self, graphs: list[Graph]) -> float:
-        return self.evaluator.quick_value(graphs)
-
-    def checked(self, J: float, rewards: np.ndarray, policy: Callable[[], Policy]) -> float:
-        return self.evaluator.value(policy())
-
 
 class Best(NamedTuple):
     """The best deterministic policy, its value and the tightest upper bound, at the start of a job."""
@@ -169,7 +157,7 @@ class Method:
 
     def plan(self, seconds: float, best: Best) -> Job:
         """The next job. Unlike the job, this is called in the solver's thread. A time slice takes about `seconds`."""
-        return Job(partial(self.advance, seconds, best))  # type: ignore[attr-defined]  # OBSOLETE: use Stepwise.
+        raise NotImplementedError
 
     def adopt(self, solution: Solution) -> None:
         """Take in a new best policy from another method, to improve it. This is called in the solver's thread."""
