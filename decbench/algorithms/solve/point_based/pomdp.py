@@ -12,21 +12,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from decbench.algorithms.solve.point_based.storage import Meter, record
 from decbench.compiled.jit import inline, inner
+from decbench.compiled.structs import Struct
 
 TRANSITION = np.dtype([("arrival", "u4"), ("p", "f8")], align=True)
 OUTCOME = np.dtype([("observation", "u4"), ("state", "u4"), ("p", "f8")], align=True)
-_BRANCH = np.dtype([("block", "i8"), ("size", "i8"), ("mass", "f8"), ("vector", "i8"), ("stride", "i8")])
-_ARRIVAL = np.dtype([("value", "f8"), ("stamp", "i8")])
 # Smaller probabilities are dropped before they underflow. The solver adds what they could be worth to its bound.
 NEGLIGIBLE = 1e-150
 
+_BRANCH = record(floats="mass", long_integers="block size vector stride")
+_ARRIVAL = record(floats="value", long_integers="stamp")
 
-class Pomdp(NamedTuple):
-    """The transitions of (s, a) begin at first_transition[s * A + a]. `start` is the initial belief, on block 0."""
+
+class Pomdp(Struct):
+    """A POMDP with rewards R[s, a], whose initial belief `start` lies on block 0.
+
+    The transitions of (s, a) begin at first_transition[s * actions + a], and the outcomes of an arrival m at
+    first_outcome[m]. State s belongs to block[s], and the states of block k begin at first_state[k].
+    """
 
     gamma: float
-    stationary: bool
+    horizon: int  # 0 stands for none.
+    actions: int
+    observations: int
     R: np.ndarray
     start: np.ndarray
     first_transition: np.ndarray
@@ -36,34 +45,49 @@ class Pomdp(NamedTuple):
     block: np.ndarray
     first_state: np.ndarray
 
+    @property
+    def block_sizes(self) -> np.ndarray:
+        return np.diff(self.first_state)
 
-class Scratch(NamedTuple):
-    """Scratch space for one step. After `predict`, branch y has the unnormalised next belief: as `dense[y]`, and as
-    `probs[y]` at `states[y]`. Before `backup`, it says where the vector is that follows y, or has stride 0.
+
+class Belief(NamedTuple):
+    """The probabilities of some states of a block. They need not sum to 1."""
+
+    block: int
+    states: np.ndarray
+    probs: np.ndarray
+
+
+class Scratch(Struct):
+    """The working space for one step, with a branch for each observation.
+
+    After `predict`, branch y has the next belief, weighted by the probability `mass` of y. It is there twice: as
+    `dense[y]`, and as `probs[y]` at `states[y]`. Before `backup_vector`, `follow` says which vector comes after y.
+    An entry of `arrivals` counts only if it has the present `stamp`, which spares clearing them.
     """
 
+    meter: Meter
     branches: np.ndarray
     dense: np.ndarray
     states: np.ndarray
     probs: np.ndarray
     arrivals: np.ndarray
     reached: np.ndarray
-    stamp: np.ndarray
+    stamp: int
     every_state: np.ndarray
 
-
-def new_scratch(pomdp: Pomdp, observations: int) -> Scratch:
-    shape, arrivals = (observations, int(np.diff(pomdp.first_state).max())), len(pomdp.first_outcome)
-    return Scratch(
-        np.zeros(observations, _BRANCH),
-        np.zeros(shape),
-        np.zeros(shape, np.uint32),
-        np.zeros(shape),
-        np.zeros(arrivals, _ARRIVAL),
-        np.zeros(arrivals, np.uint32),
-        np.zeros(1, np.int64),
-        np.arange(shape[1], dtype=np.uint32),
-    )
+    def __init__(self, pomdp: Pomdp, meter: Meter) -> None:
+        widest = int(pomdp.block_sizes.max())
+        super().__init__(
+            meter=meter,
+            branches=np.zeros(pomdp.observations, _BRANCH),
+            dense=np.zeros((pomdp.observations, widest)),
+            states=np.zeros((pomdp.observations, widest), np.uint32),
+            probs=np.zeros((pomdp.observations, widest)),
+            arrivals=np.zeros(len(pomdp.first_outcome), _ARRIVAL),
+            reached=np.zeros(len(pomdp.first_outcome), np.uint32),
+            every_state=np.arange(widest, dtype=np.uint32),
+        )
 
 
 @inline
@@ -71,80 +95,124 @@ def block_size(pomdp: Pomdp, block: int) -> int:
     return pomdp.first_state[block + 1] - pomdp.first_state[block]
 
 
+@inline
+def transitions_of(pomdp: Pomdp, s: int, a: int) -> range:
+    pair = s * pomdp.actions + a
+    return range(pomdp.first_transition[pair], pomdp.first_transition[pair + 1])
+
+
+@inline
+def outcomes_of(pomdp: Pomdp, arrival: int) -> range:
+    return range(pomdp.first_outcome[arrival], pomdp.first_outcome[arrival + 1])
+
+
+@inline
+def dense_belief(scratch: Scratch, block: int, probs: np.ndarray) -> Belief:
+    return Belief(block, scratch.every_state[: len(probs)], probs)
+
+
+@inline
+def branch_belief(scratch: Scratch, y: int) -> Belief:
+    branch = scratch.branches[y]
+    return Belief(branch.block, scratch.states[y][: branch.size], scratch.probs[y][: branch.size])
+
+
 @inner
-def predict(pomdp: Pomdp, scratch: Scratch, block: int, states: np.ndarray, probs: np.ndarray, a: int) -> int:
-    """Fill in the branches that follow action a. Returns the work, which all kernels count in rough nanoseconds."""
-    for y in range(len(scratch.branches)):
+def predict(pomdp: Pomdp, scratch: Scratch, belief: Belief, a: int) -> None:
+    """Fill in the branches that follow action a."""
+    for y in range(pomdp.observations):
         branch = scratch.branches[y]
         for j in range(branch.size):
             scratch.dense[y, scratch.states[y, j]] = 0.0
         branch.size = 0
-    scratch.stamp[0] += 1
-    stamp, reached, work = scratch.stamp[0], 0, 40 + 4 * len(scratch.branches)
-    for j in range(len(states)):
-        if probs[j] > NEGLIGIBLE:
-            row = (pomdp.first_state[block] + states[j]) * pomdp.R.shape[1] + a
-            for k in range(pomdp.first_transition[row], pomdp.first_transition[row + 1]):
+    scratch.stamp += 1
+    stamp = scratch.stamp
+    work = 40 + 4 * pomdp.observations
+
+    first_state = pomdp.first_state[belief.block]
+    reached = 0
+    for j in range(len(belief.states)):
+        if belief.probs[j] > NEGLIGIBLE:
+            for k in transitions_of(pomdp, first_state + belief.states[j], a):
                 transition = pomdp.transitions[k]
                 arrival = scratch.arrivals[transition.arrival]
                 if arrival.stamp != stamp:
-                    arrival.stamp, arrival.value, scratch.reached[reached] = stamp, 0.0, transition.arrival
+                    arrival.stamp = stamp
+                    arrival.value = 0.0
+                    scratch.reached[reached] = transition.arrival
                     reached += 1
-                arrival.value += probs[j] * transition.p
+                arrival.value += belief.probs[j] * transition.p
                 work += 2
+
     for j in range(reached):
         m = scratch.reached[j]
-        for k in range(pomdp.first_outcome[m], pomdp.first_outcome[m + 1]):
+        for k in outcomes_of(pomdp, m):
             outcome = pomdp.outcomes[k]
-            y, prob = outcome.observation, scratch.arrivals[m].value * outcome.p
+            prob = scratch.arrivals[m].value * outcome.p
             if prob > NEGLIGIBLE:
+                y = outcome.observation
                 branch = scratch.branches[y]
                 branch.block = pomdp.block[outcome.state]
-                s = np.uint32(outcome.state - pomdp.first_state[branch.block])
+                s = outcome.state - pomdp.first_state[branch.block]
                 if scratch.dense[y, s] == 0:
                     scratch.states[y, branch.size] = s
                     branch.size += 1
                 scratch.dense[y, s] += prob
             work += 5
-    for y in range(len(scratch.branches)):
+
+    for y in range(pomdp.observations):
         mass = 0.0
         for j in range(scratch.branches[y].size):
             scratch.probs[y, j] = scratch.dense[y, scratch.states[y, j]]
             mass += scratch.probs[y, j]
         scratch.branches[y].mass = mass
-    return work
+    scratch.meter.work += work
+
+
+@inline
+def follow_nothing(scratch: Scratch) -> None:
+    for y in range(len(scratch.branches)):
+        scratch.branches[y].stride = 0
 
 
 @inline
 def follow(pomdp: Pomdp, scratch: Scratch, y: int, block: int, first: int, stride: int) -> None:
-    """Tell `backup` that the vector after y is on this block, and has its entries `stride` apart from `first` on."""
-    scratch.branches[y].vector, scratch.branches[y].stride = first - pomdp.first_state[block] * stride, stride
+    """Say that the vector after y is on this block, and has its entries `stride` apart from `first` on."""
+    branch = scratch.branches[y]
+    branch.vector = first - pomdp.first_state[block] * stride
+    branch.stride = stride
 
 
 @inner
-def backup(
-    pomdp: Pomdp, scratch: Scratch, block: int, a: int, vectors: np.ndarray, otherwise: np.ndarray, out: np.ndarray
+def backup_vector(
+    pomdp: Pomdp, scratch: Scratch, block: int, a: int, vectors: np.ndarray, default: np.ndarray, out: np.ndarray
 ) -> int:
-    """out(s) = r(s, a) + γ Σ p(s', y | s, a) α_y(s'). Where a branch has no vector, α_y is `otherwise`."""
-    scratch.stamp[0] += 1
-    stamp, work = scratch.stamp[0], 30
+    """Set out(s) = r(s, a) + γ Σ p(s', y | s, a) α_y(s'), and return the work if `vectors` is in the CPU's cache.
+
+    α_y is in `vectors`, where `follow` said. For any other observation it is `default`, which spans all blocks.
+    """
+    scratch.stamp += 1
+    stamp = scratch.stamp
+    work = 30
     for j in range(block_size(pomdp, block)):
-        s, future = pomdp.first_state[block] + j, 0.0
-        row = s * pomdp.R.shape[1] + a
-        for k in range(pomdp.first_transition[row], pomdp.first_transition[row + 1]):
-            m = pomdp.transitions[k].arrival
-            if scratch.arrivals[m].stamp != stamp:
+        s = pomdp.first_state[block] + j
+        future = 0.0
+        for k in transitions_of(pomdp, s, a):
+            transition = pomdp.transitions[k]
+            arrival = scratch.arrivals[transition.arrival]
+            if arrival.stamp != stamp:
                 total = 0.0
-                for i in range(pomdp.first_outcome[m], pomdp.first_outcome[m + 1]):
+                for i in outcomes_of(pomdp, transition.arrival):
                     outcome = pomdp.outcomes[i]
                     branch = scratch.branches[outcome.observation]
                     if branch.stride:
-                        total += outcome.p * vectors[np.uint64(branch.vector + outcome.state * branch.stride)]
+                        total += outcome.p * vectors[branch.vector + outcome.state * branch.stride]
                     else:
-                        total += outcome.p * otherwise[outcome.state]
+                        total += outcome.p * default[outcome.state]
                     work += 2
-                scratch.arrivals[m].stamp, scratch.arrivals[m].value = stamp, total
-            future += pomdp.transitions[k].p * scratch.arrivals[m].value
+                arrival.stamp = stamp
+                arrival.value = total
+            future += transition.p * arrival.value
             work += 2
         out[j] = pomdp.R[s, a] + pomdp.gamma * future
     return work

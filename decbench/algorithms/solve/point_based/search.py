@@ -1,175 +1,204 @@
-"""The point-based solver as methods of `solve`. Its kernels are imported only once a method runs."""
+"""The point-based methods of `solve`. Their kernels are imported only once a method runs."""
 
 import math
 from collections.abc import Generator, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from decbench.algorithms.solve.bounds.state_bounds import StateBounds
 from decbench.algorithms.solve.graphs import Graph, as_policy
-from decbench.algorithms.solve.method import Goal
-from decbench.algorithms.solve.point_based.tuning import TUNING
-from decbench.algorithms.solve.stepwise import Stepwise
+from decbench.algorithms.solve.method import Goal, Method, Stepwise
+from decbench.algorithms.solve.state_bounds import StateBounds
 from decbench.evaluation.mdp import raised
 from decbench.util.errors import LimitError
 
 if TYPE_CHECKING:
     from decbench.algorithms.solve.point_based.solver import PointBasedSolver
 
+# Priorities are relative to that of the local search, and delays are in seconds of it.
+_POMDP_PRIORITY = 14.0
+_STAND_IN_PRIORITY = 4.0
+_RESPONSES_PRIORITY = 0.3
+_CENTRALISED_PRIORITY = 0.4
+_TEAM_DELAY = 0.3
+_ONE_AGENT_GRID_PRIORITY = 3.0
+_ONE_AGENT_GRID_DELAY = 0.1
+_TEAM_GRID_PRIORITY = 0.5
+_TEAM_GRID_DELAY = 1.0
 
-def discounts_past_horizon(goal: Goal) -> float:
-    """The sum of the discounts of all steps past the horizon."""
-    return goal.gamma ** (goal.horizon or math.inf) / (1 - goal.gamma) if goal.gamma < 1 else math.inf
+_MAX_MEMORY = 2**31
+# Delayed sharing is skipped if states times joint actions exceeds this.
+_MAX_GRID_CORNERS = 1700
+# From this horizon on, a discounted problem that looks as far ahead is solved too, up to this discount.
+_LONG_HORIZON = 30
+_MAX_STAND_IN_DISCOUNT = 0.99
+# A response that has finished looks this often whether the others' controllers have changed.
+_WAITING_SECONDS = 0.05
 
 
-def discounted(goal: Goal) -> Goal:
-    """The infinite-horizon problem whose discount looks about as far ahead as the horizon."""
-    gamma = min(goal.gamma, 1 - 2 / goal.horizon, TUNING.longest_lookahead) if goal.horizon else goal.gamma
-    return replace(goal, gamma=gamma, horizon=None)
+def methods(goal: Goal, bounds: StateBounds, memory: int) -> list[Method]:
+    """Return the methods that suit the goal. Together they take at most `memory` bytes."""
+    model = goal.model
+    memory = min(memory, _MAX_MEMORY)
+    grid: list[Method] = []
+    if model.R.size <= _MAX_GRID_CORNERS:
+        grid.append(DelayedSharingBound(bounds, memory // 4))
+        memory -= memory // 4
+
+    # If the discount leaves nothing to gain past the horizon, the infinite horizon is solved, which is far smaller.
+    solved = goal
+    if _discounts_past_horizon(goal) * float(np.abs(model.R).max()) < goal.tolerance(bounds.bound) / 100:
+        solved = replace(goal, horizon=None)
+
+    if model.agents > 1:
+        deciders = [agent for agent, actions in enumerate(model.actions) if actions > 1]
+        responses = [
+            BestResponse(solved, bounds, memory // 2 // len(deciders), _RESPONSES_PRIORITY / len(deciders), agent)
+            for agent in deciders
+        ]
+        return [*responses, CentralisedBound(solved, bounds, memory // 2, _CENTRALISED_PRIORITY), *grid]
+    if solved.horizon is None or solved.horizon < _LONG_HORIZON:
+        return [PomdpSearch(solved, bounds, memory, _POMDP_PRIORITY), *grid]
+    # The many layers of a long horizon take long to fill with α-vectors, so a stand-in gives the first policies.
+    stand_in = replace(goal, gamma=min(goal.gamma, 1 - 2 / solved.horizon, _MAX_STAND_IN_DISCOUNT), horizon=None)
+    return [
+        PomdpSearch(goal, bounds, memory - memory // 4, _POMDP_PRIORITY),
+        PomdpSearch(stand_in, bounds, memory // 4, _STAND_IN_PRIORITY),
+        *grid,
+    ]
 
 
-class _Search(Stepwise):
-    """Works on `goal`, which may be an infinite-horizon stand-in for the run's goal, `bounds.goal`."""
+def _discounts_past_horizon(goal: Goal) -> float:
+    """Return the sum of the discounts of all steps past the horizon."""
+    if goal.gamma == 1:
+        return math.inf
+    return goal.gamma ** (goal.horizon or math.inf) / (1 - goal.gamma)
+
+
+class _PointBased(Stepwise):
+    """A method that runs the solver on `goal`, which may be an infinite-horizon stand-in for that of `bounds`."""
 
     def __init__(self, goal: Goal, bounds: StateBounds, memory: int, priority: float) -> None:
         super().__init__(goal, priority)
-        self._given, self._bounds, self._memory = bounds.goal, bounds, memory
-        self.delay = TUNING.team_delay if goal.model.agents > 1 else 0.0
+        self._given = bounds.goal
+        self._bounds = bounds
+        self._memory = memory
+        if goal.model.agents > 1:
+            self.delay = _TEAM_DELAY
 
-    def _solver(self, graphs: list[Graph] | None = None, agent: int = 0) -> Generator[float, None, "PointBasedSolver"]:
-        """The solver for one agent among these controllers, or else for a central planner."""
+    def _solver(
+        self, graphs: list[Graph] | None = None, agent: int = 0, extracts: bool = True
+    ) -> Generator[float, None, "PointBasedSolver"]:
+        """Return the solver for one agent among these controllers, or else for a central planner."""
         from decbench.algorithms.solve.point_based.induced import DecisionMaker
         from decbench.algorithms.solve.point_based.solver import PointBasedSolver
 
-        model = self.goal.model
         if self._bounds.goal.horizon != self.goal.horizon:
             self._bounds = StateBounds(self.goal, 0)
             yield from self._bounds.steps()
-        maker = DecisionMaker(model, as_policy(graphs, model.actions), agent) if graphs else DecisionMaker(model)
-        return PointBasedSolver(self.goal, self._bounds, maker, self._memory // (model.agents if graphs else 1))
+        model = self.goal.model
+        maker = DecisionMaker(model, as_policy(graphs, model.actions) if graphs else None, agent)
+        return PointBasedSolver(self.goal, self._bounds, maker, self._memory, extracts=extracts)
 
     def _take_bound(self, bound: float) -> None:
+        """Lower `bound`, given one on `goal`. A stand-in with another discount says nothing of the run's goal."""
+        if self._given.gamma != self.goal.gamma:
+            return
         if self._given.horizon != self.goal.horizon:
             # Any policy can continue past the horizon by repeating one action, and earn at least this in each step.
             sure_reward = float(self.goal.model.R.min(axis=0).max())
-            bound = raised(bound, 1e-15) + raised(-discounts_past_horizon(self._given) * sure_reward, 1e-12)
-        if self._given.gamma == self.goal.gamma:
-            self.bound = min(self.bound, bound)
+            bound = raised(bound, 1e-15) + raised(-_discounts_past_horizon(self._given) * sure_reward, 1e-12)
+        self.bound = min(self.bound, bound)
 
 
-class PomdpSearch(_Search):
-    """Solves a one-agent model from both sides, and builds on the other methods' best policy."""
-
-    def steps(self) -> Iterator[float]:
-        solver, offered, known = (yield from self._solver()), None, -math.inf
-        for seconds in solver.steps():
-            self._take_bound(solver.upper)
-            if known < self.best.J:
-                solver.warm_start, known = (self.best.graphs[0], self.best.J), self.best.J
-            if solver.graph and solver.graph is not offered and solver.value > self.best.J - self.goal.tolerance(known):
-                offered, self.found = solver.graph, [solver.graph]
-            yield seconds
-
-
-class DiscountedSearch(_Search):
-    """Finds a first policy for a long horizon, whose many layers take long to fill with α-vectors."""
-
-    def steps(self) -> Iterator[float]:
-        solver, offered = (yield from self._solver()), None
-        for seconds in solver.steps():
-            self._take_bound(solver.upper)
-            if solver.graph and solver.graph is not offered:
-                offered, self.found = solver.graph, [solver.graph]
-            yield seconds
-
-
-class CentralisedBound(_Search):
-    """The centralised (MPOMDP) bound. It finishes once the planner's value is known to exceed another bound."""
+class PomdpSearch(_PointBased):
+    """Solves a one-agent model from both sides."""
 
     def steps(self) -> Iterator[float]:
         solver = yield from self._solver()
-        for seconds in solver.steps(controllers=False):
+        offered = None
+        for seconds in solver.steps():
+            self._take_bound(solver.upper)
+            if solver.graph and solver.graph is not offered:
+                offered = solver.graph
+                self.found = [offered]
+            yield seconds
+
+
+class CentralisedBound(_PointBased):
+    """The centralised (MPOMDP) bound. It finishes once the planner's value is known to exceed another bound."""
+
+    def steps(self) -> Iterator[float]:
+        solver = yield from self._solver(extracts=False)
+        for seconds in solver.steps():
             self._take_bound(solver.upper)
             if solver.lower >= self.best.bound:
                 return
             yield seconds
 
 
-class DelayedSharingBound(Stepwise):
-    """The bound Q_BG on a grid of beliefs, which for one agent approaches the optimum itself.
+class BestResponse(_PointBased):
+    """One agent's best response to the others' best controllers, as in Inf-JESP. It begins anew when they change."""
 
-    It finishes once it gains too slowly to overtake another bound.
-    """
+    def __init__(self, goal: Goal, bounds: StateBounds, memory: int, priority: float, agent: int) -> None:
+        super().__init__(goal, bounds, memory, priority)
+        self._agent = agent
+        self._graphs: list[Graph] = []
+
+    def steps(self) -> Iterator[float]:
+        while True:
+            while not self._others_have_changed():
+                yield _WAITING_SECONDS
+            self._graphs = self.best.graphs
+            with suppress(LimitError):  # The next controllers may be smaller.
+                yield from self._respond()
+
+    def _respond(self) -> Iterator[float]:
+        solver = yield from self._solver(self._graphs, self._agent)
+        offered_J = -math.inf
+        for seconds in solver.steps():
+            J = max(offered_J, self.best.J)
+            if solver.graph and solver.value > J + self.goal.tolerance(J) / 10:
+                offered_J = solver.value
+                graphs = list(self._graphs)
+                graphs[self._agent] = solver.graph
+                self.found = graphs
+            yield seconds
+            if solver.upper < self.best.J + self.goal.tolerance(self.best.J) / 2 or self._others_have_changed():
+                return
+
+    def _others_have_changed(self) -> bool:
+        latest = self.best.graphs
+        if not self._graphs:
+            return bool(latest)
+        if latest is self._graphs:
+            return False
+        if any(i != self._agent and not _is_same(graph, latest[i]) for i, graph in enumerate(self._graphs)):
+            return True
+        self._graphs = latest  # This spares the comparison next time.
+        return False
+
+
+def _is_same(one: Graph, other: Graph) -> bool:
+    return all(np.array_equal(own_part, other_part) for own_part, other_part in zip(one, other, strict=True))
+
+
+class DelayedSharingBound(Stepwise):
+    """The bound Q_BG on a grid of beliefs, which for one agent approaches the optimum itself."""
 
     def __init__(self, bounds: StateBounds, memory: int) -> None:
         is_team = bounds.goal.model.agents > 1
-        super().__init__(bounds.goal, TUNING.grid_priority[is_team])
-        self._bounds, self._memory, self.delay = bounds, memory, TUNING.grid_delay[is_team]
+        super().__init__(bounds.goal, _TEAM_GRID_PRIORITY if is_team else _ONE_AGENT_GRID_PRIORITY)
+        self.delay = _TEAM_GRID_DELAY if is_team else _ONE_AGENT_GRID_DELAY
+        self._bounds = bounds
+        self._memory = memory
 
     def steps(self) -> Iterator[float]:
         from decbench.algorithms.solve.point_based.delayed_sharing import Grid
 
-        grid, before, check_at = Grid(self._bounds, self._memory), math.inf, TUNING.grid_first_check
+        grid = Grid(self._bounds, self._memory)
         for seconds in grid.steps():
             self.bound = grid.bound
-            if self.work >= check_at and self.bound < math.inf:
-                if self.bound - self.best.bound >= TUNING.grid_patience * abs(before - grid.estimate):
-                    return
-                before, check_at = grid.estimate, 2 * self.work
             yield seconds
-
-
-@dataclass
-class _Response:
-    """One agent's solver, which resumes for as long as the others' controllers stay the same."""
-
-    graphs: list[Graph]
-    solver: "PointBasedSolver | None"
-    steps: Iterator[float]
-    offered: float = -math.inf
-
-
-class BestResponses(_Search):
-    """Each agent's best response to the others' best controllers, in turn, as in Inf-JESP."""
-
-    def steps(self) -> Iterator[float]:
-        responses: dict[int, _Response] = {}
-        while True:
-            for agent in range(self.goal.model.agents):
-                graphs = self.best.graphs
-                if agent not in responses or not _same_others(responses[agent].graphs, graphs, agent):
-                    solver = yield from self._solver(graphs, agent)
-                    responses[agent] = _Response(graphs, solver, solver.steps())
-                yield from self._respond(responses[agent], agent)
-            if not any(response.solver for response in responses.values()):
-                yield TUNING.response_seconds  # of waiting for another method's policy
-
-    def _respond(self, response: _Response, agent: int) -> Iterator[float]:
-        """The time slices grow, so that a large POMDP gets past its set-up."""
-        if not (solver := response.solver):
-            return
-        solver.warm_start, until = (self.best.graphs[agent], self.best.J), 2 * solver.work + TUNING.response_seconds
-        with suppress(LimitError):
-            for seconds in response.steps:
-                J = max(response.offered, self.best.J)
-                if solver.graph and solver.value > J + self.goal.tolerance(J) / 10:
-                    self.found = [*response.graphs[:agent], solver.graph, *response.graphs[agent + 1 :]]
-                    response.offered = solver.value
-                yield seconds
-                if solver.upper < self.best.J + self.goal.tolerance(self.best.J) / 2:
-                    break
-                if solver.work > until:
-                    return
-        response.solver, response.steps = None, iter(())
-
-
-def _same_others(graphs: list[Graph], others: list[Graph], agent: int) -> bool:
-    return all(i == agent or _is_same(graph, others[i]) for i, graph in enumerate(graphs))
-
-
-def _is_same(one: Graph, other: Graph) -> bool:
-    same_nodes = one.start == other.start and np.array_equal(one.action, other.action)
-    return same_nodes and np.array_equal(one.successor, other.successor)

@@ -12,20 +12,19 @@ from scipy import optimize
 import decbench
 from decbench import DecPOMDP
 from decbench.algorithms.solve.method import Best
-from decbench.algorithms.solve.point_based.bayesian_games import joint_types
-from decbench.algorithms.solve.point_based.delayed_sharing import Grid
-from decbench.algorithms.solve.point_based.interpolation import mixtures
+from decbench.algorithms.solve.point_based.delayed_sharing import Grid, joint_types
+from decbench.algorithms.solve.point_based.mixtures import mixtures
 from decbench.algorithms.solve.point_based.search import DelayedSharingBound
 from decbench.util.errors import LimitError
 from tests import dense
 from tests.algorithms.optima import SIZES, awkward_model, optimum
-from tests.algorithms.solve.bounds.test_floating_point import (
+from tests.algorithms.solve.point_based.test_search import blind, goal_of, random_model, state_bounds
+from tests.algorithms.solve.test_true_bounds import (
     best_reactive_value,
     exact,
     exact_tensors,
     extreme_model,
 )
-from tests.algorithms.solve.point_based.test_search import blind, goal_of, random_model, state_bounds
 
 pytestmark = pytest.mark.filterwarnings("error")
 MEMORY = 2**28
@@ -120,7 +119,9 @@ def test_observations_that_differ_only_by_noise_are_one_type():
     sensor = np.kron([[0.9, 0.1], [0.2, 0.8]], [0.25, 0.75])
     O = [reduce(np.kron, [sensor[x], sensor[x]]) for x in range(2)]
     model = DecPOMDP.from_arrays([np.eye(2)], [O], np.zeros((2, 1)), actions=(1, 1), observations=(4, 4))
-    assert joint_types(model)[0] == pytest.approx(np.array([np.outer(p, p) for p in ([0.9, 0.1], [0.2, 0.8])]))
+    merged, types = joint_types(model)
+    assert types == (2, 2)
+    assert merged[0].T == pytest.approx(np.array([np.kron(p, p) for p in ([0.9, 0.1], [0.2, 0.8])]))
 
 
 def test_mixtures_solve_their_linear_program():
@@ -147,12 +148,11 @@ def test_a_long_horizon_is_bounded_where_revealing_the_state_is_not():
     assert 83.2478 < method.bound <= 92
 
 
-def test_it_finishes_when_another_bound_is_far_lower():
-    goal = goal_of(decbench.load("tiger"), 0.9)
-    method = DelayedSharingBound(state_bounds(goal), MEMORY)
-    method.advance(5, Best(13.4, blind(goal.model), 13.5))
-    assert not method.priority
-    assert 13.5 < method.bound < 35
+def test_agents_who_neither_act_nor_observe_change_nothing():
+    tiger = decbench.load("tiger")
+    idle = (1,) * 98
+    crowd = DecPOMDP.from_arrays(tiger.T, tiger.O, tiger.R, actions=(3, *idle, 3), observations=(2, *idle, 2))
+    assert grid_bound(crowd, 0.9) == pytest.approx(grid_bound(tiger, 0.9))
 
 
 def test_a_model_with_too_many_decision_rules_is_refused():

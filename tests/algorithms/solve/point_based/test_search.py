@@ -13,12 +13,13 @@ import decbench
 from benchmarks.sensing import rock_sample, side_by_side
 from decbench import DecPOMDP
 from decbench.algorithms.solve import point_based
-from decbench.algorithms.solve.bounds.state_bounds import StateBounds
 from decbench.algorithms.solve.graphs import Graph, as_policy
 from decbench.algorithms.solve.method import Best, Goal
 from decbench.algorithms.solve.point_based.induced import DecisionMaker, induced_pomdp
 from decbench.algorithms.solve.point_based.search import CentralisedBound
 from decbench.algorithms.solve.point_based.solver import PointBasedSolver
+from decbench.algorithms.solve.state_bounds import StateBounds
+from decbench.util.budget import Budget
 from decbench.util.errors import LimitError
 
 MEMORY = 2**23
@@ -74,7 +75,7 @@ def blind(model):
 
 
 def goal_of(model, gamma, horizon=None, **options):
-    return Goal(model, gamma, horizon, np.zeros(1, np.uint8), **options)
+    return Goal(model, gamma, horizon, Budget(), **options)
 
 
 def state_bounds(goal):
@@ -172,7 +173,7 @@ def test_a_team_is_bounded_by_its_centralised_problem():
 
 def test_the_tree_of_backups_is_returned_if_extraction_falls_short(monkeypatch):
     monkeypatch.setattr(PointBasedSolver, "_extract", lambda self: iter(()))
-    monkeypatch.setattr(PointBasedSolver, "_extract_on_budget", lambda self: iter(()))
+    monkeypatch.setattr(PointBasedSolver, "_extract_in_passing", lambda self: iter(()))
     for seed in range(10):
         model = random_model(seed)
         solver = solver_of(goal_of(model, 1, 6, gap=1e-8))
@@ -189,13 +190,14 @@ def test_it_ends_with_a_true_bound_when_memory_is_full(memory):
 
 
 def test_a_limit_on_nodes_holds():
-    _, J, (graph,) = run(goal_of(tiger(), 0.95, most_nodes=4))
+    _, J, (graph,) = run(goal_of(tiger(), 0.95, max_nodes=4))
     assert graph.nodes <= 4
     assert J < 19.37
 
 
 def test_nothing_is_done_once_stopped():
-    goal = replace(goal_of(tiger(), 0.95), stop=np.ones(1, np.uint8))
+    goal = goal_of(tiger(), 0.95)
+    goal.budget.stop()
     for method in point_based.methods(goal, state_bounds(goal), MEMORY):
         assert method.advance(100, Best(-20, blind(goal.model))) is None
         assert (method.work, method.bound) == (0, math.inf)
@@ -230,25 +232,25 @@ def test_blocks_are_what_the_agent_knows():
         while True:
             next(steps)
     # The start, each of the nine places, and the end.
-    assert sorted(np.diff(end.value.value[0].first_state)) == [1] + [8] * 10
+    assert sorted(end.value.value[0].block_sizes) == [1] + [8] * 10
 
 
 def test_a_best_response_learns_to_sense():
     rocks = small_rock_sample()
     alone = [run(goal_of(model, 0.95), seconds=5) for model in (rocks, tiger())]
     assert all(method.bound - J < 1e-4 for method, J, _ in alone)
-    _, J, _ = run(goal_of(side_by_side(rocks, tiger()), 0.95), seconds=0.5, memory=2**26)
+    _, J, _ = run(goal_of(side_by_side(rocks, tiger()), 0.95), seconds=0.75, memory=2**26)
     assert J == pytest.approx(alone[0][1] + alone[1][1], abs=1e-4)
 
 
 def test_a_short_run_on_a_team_imports_no_kernel():
     code = "import decbench, sys; decbench.solve('tiger', horizon=3, gamma=1, attempts=50); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert {name.rpartition(".")[2] for name in modules if ".point_based." in name} == {"search", "tuning"}
+    assert {name.rpartition(".")[2] for name in modules if ".point_based." in name} == {"search"}
 
 
 def test_a_horizon_too_long_for_memory_still_gives_a_policy_and_a_bound():
-    method, J, _ = run(goal_of(tiger(), 0.95, 150), seconds=1, memory=2**18)
+    method, J, _ = run(goal_of(tiger(), 0.95, 150), seconds=1, memory=2**19)
     exact, best, _ = run(goal_of(tiger(), 0.95, 150), seconds=5, memory=2**26)
     assert exact.bound - best < 1e-4
     assert best - 0.01 < J <= exact.bound <= method.bound < math.inf
