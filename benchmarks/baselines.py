@@ -10,7 +10,7 @@ import numpy as np
 
 import decbench
 from benchmarks.common import print_markdown
-from decbench.experiments.records import Objective, read_records
+from decbench.experiments.records import RecordKey, read_records
 
 SEEDS = range(4)
 STATES = 4
@@ -80,7 +80,7 @@ def on_classics() -> bool:
     rows = []
     met = True
     for algo, problem, settings, target in CLASSICS:
-        objective = Objective.of(decbench.load(problem).digest, settings.get("gamma", 1), settings.get("horizon"))
+        objective = RecordKey.of(decbench.load(problem).digest, settings.get("gamma", 1), settings.get("horizon"))
         known = read_records()[objective].J
         values, seconds = runs(problem, algo, **settings)
         if target is not None and np.count_nonzero(np.array(values) >= target) <= len(values) / 2:

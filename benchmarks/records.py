@@ -119,8 +119,9 @@ def policy_path(case: Case, folder: Path = FOLDER) -> Path:
 def keep_improvements(run: Run, case: Case, result: decbench.Result) -> None:
     """Keep what improves on the committed records and policies."""
     model = result.problem
+    assert model
     if case.name == case.problem and not case.shuffled:
-        gamma = result.settings.gamma or model.discount
+        gamma = result.settings.gamma or model.discount or 1.0
         add_record(
             model, gamma, result.settings.horizon, run.J, run.upper_bound, f"decbench {decbench.__version__} solve"
         )
@@ -236,7 +237,8 @@ def _results(
 
     def finish_some() -> Iterator[tuple[Case, Run, decbench.Result]]:
         for future in wait(running, return_when=FIRST_COMPLETED).done:
-            yield running.pop(future), *future.result()
+            run, result = future.result()
+            yield running.pop(future), run, result
 
     with ProcessPoolExecutor(at_once, multiprocessing.get_context("spawn")) as pool:
         for table, case, seed in missing:

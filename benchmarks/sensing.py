@@ -76,4 +76,6 @@ def RockSample_7_8() -> DecPOMDP:
 
 
 def RockSample_4_4_and_tiger() -> DecPOMDP:
-    return side_by_side(decbench.load(FOLDER / "RockSample_4_4.pomdp.gz"), decbench.load(FOLDER / "tiger.aaai.pomdp"))
+    rocks = decbench.load(FOLDER / "RockSample_4_4.pomdp.gz").tensors()
+    tiger = decbench.load(FOLDER / "tiger.aaai.pomdp").tensors()
+    return side_by_side(rocks, tiger)

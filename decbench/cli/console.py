@@ -43,10 +43,8 @@ def print_json(value: Any) -> None:
     click.echo(json.dumps(value, allow_nan=False))
 
 
-def print_table(table: Any, rows: Any = None, style: Any = None) -> None:
+def print_table(table: Table) -> None:
     """Print a table within 80 columns, or a wider terminal's. Nothing is cut."""
-    if rows is not None:  # OBSOLETE: pass a Table.
-        table = Table.from_rows(table, rows)
     width = max(DEFAULT_WIDTH, shutil.get_terminal_size().columns) if sys.stdout.isatty() else DEFAULT_WIDTH
     click.echo(as_text(table, width, partial(click.style, bold=True)))
 

@@ -146,7 +146,7 @@ def episodic_q(model: DecPOMDP, R: np.ndarray, gamma: float, horizon: int) -> Ge
     T = model.T
     X = model.states
     sources = np.repeat(np.arange(T.shape[0]) % X, np.diff(T.indptr))
-    is_end = ~R.any(axis=1)
+    is_end = np.count_nonzero(R, axis=1) == 0
     is_end[sources[sources != T.indices]] = False
     if not is_end.any():
         return None

@@ -345,16 +345,3 @@ def _stacked_rows(matrices: Sequence[sparse.csr_array]) -> Rows:
     lengths = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)])
     columns = np.concatenate([matrix.indices for matrix in matrices], dtype=np.int64)
     return Rows(lengths.cumsum(dtype=np.int64), columns, np.concatenate([matrix.data for matrix in matrices]))
-
-
-# OBSOLETE: use `Evaluator`.
-class Explorer(ChainBuilder):
-    def __init__(self, model: DecPOMDP, progress: object = None, most_bytes: float = math.inf) -> None:
-        super().__init__(model, getattr(progress, "__self__", None) or Budget(), most_bytes)
-
-    def chain(self, initial: Sequence[np.ndarray], pi: Rows, lam: Rows) -> ReachableChain:  # type: ignore[override]
-        agents = self._controllers([len(nu) for nu in initial], pi, lam)
-        return self._write_out(self._dynamics, agents, self._first_frontier(initial))
-
-    def value(self, policy: Policy, gamma: float, horizon: int | None) -> float:  # type: ignore[override]
-        return super().value(policy, gamma, horizon, USUAL).J

@@ -211,14 +211,6 @@ def estimate_value(
     return mean_and_error(returns[:done])
 
 
-# OBSOLETE: use `estimate_value`.
-def estimate(
-    problem: Any, policy: Policy, gamma: float, horizon: Any = None, seed: Any = 0, stop: Any = None, **options: Any
-) -> tuple[float, float]:
-    budget = type("Stoppable", (Budget,), {"stopped": property(lambda _: bool(stop and stop()))})()
-    return estimate_value(Objective(problem, gamma, horizon), policy, seed, budget, **options)
-
-
 def _discounts(objective: Objective, negligible: float) -> np.ndarray:
     """The weight of each step's reward, for episodes that are cut off once the discount is negligible."""
     gamma = objective.gamma

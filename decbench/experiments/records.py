@@ -112,6 +112,3 @@ def _write_records(records: dict[RecordKey, Interval]) -> None:
 
 def _rounded(value: float, direction: str) -> float:
     return float(Context(_DIGITS, direction).create_decimal(repr(float(value))))
-
-
-Objective = RecordKey  # OBSOLETE: use `RecordKey`.

@@ -486,15 +486,3 @@ class _Throttled:
 def _reported_bound(details: dict[str, Any]) -> float | None:
     bound = details.get("upper_bound")
     return float(bound) if isinstance(bound, Real) and float(bound) < math.inf else None
-
-
-# OBSOLETE: use `perform`.
-def run_solver(solver_class: Any, model: Any, settings: Settings, start: Policy, watch: Any, cancel: Any) -> RunRecord:
-    def listen(record: RunRecord) -> None:
-        watch(type("Progress", (), vars(record) | {"iteration": record.iterations}))
-        if cancel.is_set():
-            budget.stop()
-
-    budget = Budget()
-    settings = settings.resolved(model, traits_of(solver_class))
-    return perform(solver_class, Objective(model, settings.gamma or 0), settings, start, {}, budget, listen)

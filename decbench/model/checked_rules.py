@@ -17,7 +17,7 @@ from decbench.model.rules import Rules
 from decbench.model.set_order import OutcomeOrder
 from decbench.util import limits
 from decbench.util.errors import InputError
-from decbench.util.plugins import describe_error
+from decbench.util.user_code import describe_error
 
 # Each state and transition costs calls into Python, so these are lower than the limits on tensors.
 STATES = limits.Limit("enumerated state", "DECBENCH_MAX_RULES_STATES", 500_000)

@@ -5,6 +5,7 @@ import logging
 import math
 import re
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -174,7 +175,7 @@ class DecPOMDP(Problem):
         >>> decbench.load("tiger").replace(start="tiger-left", discount=1, horizon=3).start.tolist()
         [1.0, 0.0]
         """
-        model = self._copy()
+        model = copy(self)
         for key, value in changes.items():
             if key == "start":
                 if self.episode.first_observation or self.episode.legal_actions or self.episode.max_horizon:
@@ -200,7 +201,7 @@ class DecPOMDP(Problem):
 
     def without_episode(self, reward_factor: float = 1.0) -> "DecPOMDP":
         """Return the tensors alone, with the rewards multiplied by `reward_factor`."""
-        model = self._copy()
+        model = copy(self)
         with np.errstate(over="ignore", invalid="ignore"):
             model._set(episode=PLAIN, R=self.R if reward_factor == 1 else self.R * reward_factor)
         if not np.isfinite(model.R).all():
@@ -208,7 +209,7 @@ class DecPOMDP(Problem):
         model.R.flags.writeable = False
         return model
 
-    def _copy(self) -> "DecPOMDP":
+    def __copy__(self) -> "DecPOMDP":
         """A copy that shares the arrays, without any cached property."""
         model = object.__new__(type(self))
         model._set(**{field.name: vars(self)[field.name] for field in fields(self) if field.name in vars(self)})

@@ -125,7 +125,7 @@ def _latex_character(character: str) -> str:
 
 def _latex_accented(character: str) -> str | None:
     """Return the LaTeX for a Latin or Greek letter with accents, or None for any other character."""
-    letter, *accents = unicodedata.normalize("NFD", character)
+    letter, *accents = list(unicodedata.normalize("NFD", character))
     if not (letter.isalpha() and accents and all(accent in _LATEX_ACCENTS for accent in accents)):
         return None
     commands = [_LATEX_ACCENTS[accent] for accent in accents]

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
-import numpy as np
-
 from decbench.algorithms.solve.analysis import ModelAnalysis
 from decbench.algorithms.solve.graphs import Graph, reduced
 from decbench.evaluation.evaluator import Evaluator
@@ -57,8 +55,6 @@ class Goal:
     def __post_init__(self) -> None:
         if self.analysis is None or self.analysis.model is not self.model:
             object.__setattr__(self, "analysis", ModelAnalysis(self.model))
-        if isinstance(self.budget, np.ndarray):  # OBSOLETE: pass a Budget.
-            object.__setattr__(self, "budget", Budget(flag=self.budget))
 
     @property
     def objective(self) -> Objective:
@@ -85,15 +81,6 @@ class Goal:
     def tolerance(self, J: float) -> float:
         """The gap within which a policy of value J counts as optimal."""
         return gap_tolerance(J, self.scale) if self.gap is None else self.gap
-
-    # OBSOLETE from here: use budget.flag, max_nodes and evaluator.
-    @property
-    def stop(self) -> np.ndarray:
-        return self.budget.flag
-
-    @property
-    def most_nodes(self) -> int:
-        return self.max_nodes
 
 
 class Best(NamedTuple):

@@ -6,7 +6,6 @@ from collections.abc import Generator, Iterator
 from itertools import islice
 
 import numpy as np
-from scipy import sparse
 
 from decbench.algorithms.solve.analysis import arrival_rows
 from decbench.algorithms.solve.graphs import Graph
@@ -76,6 +75,7 @@ class StateBounds(Stepwise):
 
     def steps(self) -> Iterator[float]:
         horizon = self.goal.horizon
+        Q: np.ndarray | None
         if horizon is None:
             Q = yield from self._infinite()
         else:
@@ -128,7 +128,7 @@ class StateBounds(Stepwise):
             return None
         # The pass gives no bound before its end, which must not count as stalling.
         self.patience = math.inf
-        Q = yield from episodic_q(model, model.R, self.goal.gamma, horizon)
+        Q = yield from mdp.episodic_q(model, model.R, self.goal.gamma, horizon)
         if Q is None:
             self.patience = Stepwise.patience
             return None
@@ -169,7 +169,8 @@ class StateBounds(Stepwise):
         if model.R.min() >= 0:
             self.gains = min(self.gains, self.bound)
         elif self.gains and self._is_episodic:
-            Q = yield from episodic_q(model, np.maximum(model.R, 0), goal.gamma, goal.horizon or 0)
+            Q = yield from mdp.episodic_q(model, np.maximum(model.R, 0), goal.gamma, goal.horizon or 0)
+            assert Q is not None  # Without the penalties, no fewer states are ends.
             self.gains = min(self.gains, float(mdp.at_start(model, Q).max()) + self._underflow)
         elif self.gains:
             R = np.maximum(model.R, 0)
@@ -227,47 +228,3 @@ def revealed_states(model: DecPOMDP) -> list[np.ndarray]:
             return []
         tables.append(table)
     return tables
-
-
-def episodic_q(model: DecPOMDP, R: np.ndarray, gamma: float, horizon: int) -> Generator[float, None, np.ndarray | None]:
-    """Return the bounds Q[a, x] for the rewards R[x, a] if all episodes end within the horizon, and otherwise None.
-
-    An episode ends in a state that is never left and has no reward. Working backwards from those, each state is backed
-    up once, after all its successors. So the cost is linear in the model's size. This yields the estimated seconds.
-    """
-    T = model.T
-    X = model.states
-    sources = np.repeat(np.arange(T.shape[0]) % X, np.diff(T.indptr))
-    is_end = ~R.any(axis=1)
-    is_end[sources[sources != T.indices]] = False
-    if not is_end.any():
-        return None
-    predecessors = sparse.csr_array((T.data, (T.indices, sources)), shape=(X, X))
-    open_successors = np.bincount(predecessors.indices, minlength=X)
-    open_successors[is_end] = 0
-    first_rows = X * np.arange(model.joint_actions)[:, None]
-    error = mdp.rounding_error(model)
-    Q = np.zeros(R.T.shape)
-    V = np.zeros(X)
-    states = np.flatnonzero(is_end)
-    for _ in range(horizon):
-        _, entries = _entries(predecessors, states)
-        earlier, counts = np.unique(predecessors.indices[entries], return_counts=True)
-        open_successors[earlier] -= counts
-        states = earlier[open_successors[earlier] == 0]
-        if not len(states):
-            break
-        row, entries = _entries(T, (first_rows + states).ravel())
-        future = np.bincount(row, T.data[entries] * mdp.raised(V[T.indices[entries]], error))
-        Q[:, states] = mdp.raised(R[states].T, error) + gamma * future.reshape(-1, len(states))
-        V[states] = Q[:, states].max(axis=0)
-        yield 1e-4 + 3e-8 * len(entries)
-    return None if (open_successors > 0).any() else Q
-
-
-def _entries(matrix: sparse.csr_array, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each non-zero in these rows, its row's place in `rows` and its own place in the matrix."""
-    first = matrix.indptr[rows]
-    counts = matrix.indptr[rows + 1] - first
-    row = np.arange(len(rows)).repeat(counts)
-    return row, np.arange(len(row)) + (first + counts - counts.cumsum())[row]

@@ -107,7 +107,7 @@ class Population:
 
     def _record_mutation(self, plan: Plan, member: Member, found: Candidate | None) -> None:
         success, before = False, member.best
-        if found and largest(before.graphs) > self._model.goal.most_nodes:  # as only an adopted policy can be
+        if found and largest(before.graphs) > self._model.goal.max_nodes:  # as only an adopted policy can be
             self._admit(Member(found, member.risk_seeking))
         elif found and is_better(found.J, before.J) and is_new(found.J, self._values()):
             member.best, member.adopted = found, False
@@ -122,7 +122,7 @@ class Population:
         self._success[plan.mutation] += rate * (success - self._success[plan.mutation])
 
     def _note(self, found: Candidate) -> None:
-        if self.best < found.J and largest(found.graphs) <= self._model.goal.most_nodes:
+        if self.best < found.J and largest(found.graphs) <= self._model.goal.max_nodes:
             self.best, self._work_at_best = found.J + 1e-7 * abs(found.J), self.work
 
     def _admit(self, member: Member) -> None:

@@ -182,7 +182,8 @@ class BestResponse(_PointBased):
 
 
 def _is_same(one: Graph, other: Graph) -> bool:
-    return all(np.array_equal(own_part, other_part) for own_part, other_part in zip(one, other, strict=True))
+    has_same_actions = np.array_equal(one.action, other.action)
+    return one.start == other.start and has_same_actions and np.array_equal(one.successor, other.successor)
 
 
 class DelayedSharingBound(Stepwise):

@@ -1,5 +1,5 @@
 import json
-import threading
+import signal
 from itertools import product
 
 import numpy as np
@@ -9,9 +9,7 @@ from hypothesis import strategies as st
 
 import decbench
 from benchmarks.records import FOLDER
-from decbench.algorithms.settings import Settings
 from decbench.algorithms.solve.driver import Solve
-from decbench.experiments.runner import run_solver
 from decbench.model.decpomdp import DecPOMDP
 from decbench.policy.policy import Controller, Policy
 from tests import dense
@@ -113,14 +111,17 @@ def test_a_start_policy_past_max_nodes_is_never_returned(attempts):
 
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_an_interrupted_search_keeps_its_best_policy(jobs):
-    model, cancel = decbench.load("gridsmall"), threading.Event()
+    class Interrupted(Solve):
+        steps_taken = 0
 
-    def watch(progress):
-        if progress.iteration >= 3:
-            cancel.set()
+        def step(self):
+            super().step()
+            self.steps_taken += 1
+            if self.steps_taken == 3:
+                signal.raise_signal(signal.SIGINT)
 
-    chosen = Settings(algo="solve", threads=jobs)
-    result = run_solver(Solve, model, chosen, Policy.random(model), watch=watch, cancel=cancel)
+    model = decbench.load("gridsmall")
+    result = decbench.run(model, algo=Interrupted, threads=jobs)
     assert result.status == "interrupted"
     assert result.trace.J[0] < result.J == pytest.approx(decbench.evaluate(model, result.policy))
 

@@ -1,3 +1,0 @@
-"""OBSOLETE: use method.py."""
-
-from decbench.algorithms.solve.method import Stepwise  # noqa: F401
