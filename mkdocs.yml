@@ -25,6 +25,7 @@ nav:
       - Bounds and proofs: proofs.md
       - Point-based search: point-based.md
       - Policies and their values: policies.md
+      - Exact values: evaluation.md
   - 4. Report them:
       - Comparisons: configs.md
       - Jobs, clusters and resuming: workers.md

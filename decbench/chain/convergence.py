@@ -13,14 +13,14 @@ from every vector of its space.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import inf, ndarray
 
 from decbench.chain.operators import ChainArrays, propagate, sweep
 from decbench.chain.workspace import Workspace
-from decbench.compiled.jit import inline, inner
+from decbench.compiled.jit import ZERO, inline, inner
 from decbench.compiled.machine import is_set
 from decbench.compiled.simd import add_multiple, copy, dot, rescale, sum_of
 
@@ -42,8 +42,6 @@ _PATIENCE_IF_SHORT = 60.0
 ACCELERATOR_VECTORS = 2 + 2 * (_MIN_DEPTH + 1)
 
 UNLIMITED_SWEEPS = 2**62
-# For a literal 0, Numba would compile `_correct` a second time.
-_ZERO: Any = np.int64(0)
 
 
 class Krylov(NamedTuple):
@@ -154,8 +152,13 @@ def converge(
 @inner
 def _gmres_cycle(forward: Krylov, backward: Krylov, chain: ChainArrays, f_share: float, v_share: float) -> int:
     """Improve F and V until their residuals shrink to these shares, or the spaces are full. Returns the sweeps."""
-    sweeps = f_depth = v_depth = _ZERO
-    f_residual = v_residual = f_goal = v_goal = 0.0
+    sweeps = ZERO
+    f_depth = ZERO
+    v_depth = ZERO
+    f_residual = 0.0
+    v_residual = 0.0
+    f_goal = 0.0
+    v_goal = 0.0
     f = chain.F
     v = chain.V
     while sweeps < len(forward.basis) and not is_set(chain.stop):

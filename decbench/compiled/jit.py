@@ -10,6 +10,7 @@ from functools import cached_property, partial, update_wrapper
 from typing import Any, TypeVar, cast, overload
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing.templates import AbstractTemplate, infer_global
@@ -37,6 +38,9 @@ _NO_RUNTIME = private_options(_nrt=False)
 # Left unset, forceinline and the runtime would be inherited from the caller.
 _KERNEL_OPTIONS = {**_OPTIONS, "forceinline": False, **private_options(_nrt=True)}
 _INNER_OPTIONS = {**_OPTIONS, **_NO_RUNTIME, **private_options(no_cpython_wrapper=True)}
+
+# For a literal 0 as an argument, Numba would compile a function a second time.
+ZERO: Any = np.int64(0)
 
 _JIT_DISABLED = numba.config.DISABLE_JIT
 

@@ -75,6 +75,13 @@ def load(statement: Statement, base: Path | None = None, budget: Budget | None =
     return _load(statement, Context(base, budget or Budget()))
 
 
+def load_as_it_is_now(statement: Statement, base: Path | None = None, budget: Budget | None = None) -> Problem:
+    """Like `load`, for runs that are stored. A user's simulator may have been changed since it was loaded."""
+    if isinstance(statement, CheckedSimulator) and not statement.is_from_file:
+        statement = statement.simulator
+    return load(statement, base, budget)
+
+
 def load_untried(statement: Statement) -> Problem:
     """Like `load`, for a caller that needs only sizes and names. A simulator takes no trial step."""
     if isinstance(statement, Simulator) and not isinstance(statement, Problem):
@@ -220,6 +227,7 @@ def _from_simulator(simulator: Simulator, context: Context) -> Problem:
     if not declares_digest:  # The cached value is no part of the simulator's data.
         vars(simulator).pop("digest", None)
     problem.try_out()
+    problem.is_from_file = context.plugin is not None
     problem.fingerprint = context.identify(simulator, released)
     return problem
 

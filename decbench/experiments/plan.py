@@ -15,7 +15,7 @@ from decbench.algorithms.registry import Algorithm, find_algorithm
 from decbench.algorithms.settings import ALSO_PARAMETERS, SETTINGS, Settings, with_parameters
 from decbench.algorithms.traits import traits_of
 from decbench.domains.catalogue import find_domain
-from decbench.domains.loading import load
+from decbench.domains.loading import load_as_it_is_now
 from decbench.experiments.config import RUNS, Config, Entry, Grid
 from decbench.experiments.grids import (
     blaming,
@@ -89,7 +89,7 @@ def task_of(problem: Problem, algorithm: Algorithm, settings: Settings, init: Po
 def load_entry(entry: Entry) -> Problem:
     """Load an entry's problem. An error names the entry's line."""
     with blaming(entry.where):
-        return supervised(partial(load, entry.subject, entry.base))
+        return supervised(partial(load_as_it_is_now, entry.subject, entry.base))
 
 
 class _Selection:

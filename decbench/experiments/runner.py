@@ -153,7 +153,7 @@ def _solver_problem(solver_class: type[Solver], problem: Problem) -> Problem:
 
 def _shielded(owner: Any) -> Any:
     """A copy of a model or a sparse matrix. It shares the arrays, through views that cannot be made writable."""
-    shielded = object.__new__(type(owner))  # `copy.copy` would check a model again, and copy its arrays.
+    shielded = object.__new__(type(owner))  # `copy.copy` would drop what a model has cached.
     vars(shielded).update(vars(owner))
     for name, value in vars(owner).items():
         if isinstance(value, np.ndarray) and not value.flags.writeable:
@@ -274,7 +274,8 @@ class _Run:
         if self._status:  # The run was stopped before the solver existed.
             solver.stop_flag[0] = 1
 
-        self._began = self._call_began = clock.now()
+        self._began = clock.now()
+        self._call_began = self._began
         solver.setup()
         seconds = self._solver_seconds()
         self._call_began = math.inf
@@ -294,7 +295,8 @@ class _Run:
         batch = 1
         while recorder.iteration < self._max_iterations and not solver.converged and not self._status:
             done = recorder.iteration
-            began = self._call_began = clock.now()
+            began = clock.now()
+            self._call_began = began
             updates = solver.step_many(done, int(min(batch, self._max_iterations - done)))
             self._call_began = math.inf
             with self._recording:
@@ -387,6 +389,8 @@ class _Run:
 
     def _is_given_up(self) -> bool:
         """Stop waiting for the solver's step, and return whether to stop waiting for the last row as well."""
+        if not self._recorder:  # There is no row to wait for.
+            return True
         is_in_solver = self._call_began < math.inf
         if is_in_solver and not self._step_abandoned:
             self._step_abandoned = True
@@ -395,7 +399,7 @@ class _Run:
         if self._step_abandoned and (len(self._threads) == 1 or self._threads[-1].done()):
             return True
         grace = _RECORDING_GRACE_SECONDS
-        if self._interrupted == math.inf and self._recorder:  # Without Ctrl-C, the last policy is worth a longer wait.
+        if self._interrupted == math.inf:  # Without Ctrl-C, the last policy is worth a longer wait.
             grace += self._recording_allowance + 2 * self._recorder.slowest_row_seconds
         return self._overdue() >= _STEP_GRACE_SECONDS + grace
 

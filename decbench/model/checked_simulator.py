@@ -28,6 +28,7 @@ class CheckedSimulator(Problem, Sampler):
 
     actions: tuple[int, ...]
     observations: tuple[int, ...]
+    is_from_file = False
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator = simulator

@@ -211,3 +211,21 @@ def test_compare_resumed_after_a_kill(expected):
     resumed = compare(config="study.yaml", out="killed")
     assert resumed.kept == 1
     assert values_of(resumed) == expected
+
+
+def test_a_simulator_that_changes_after_it_was_loaded_is_run_again(tmp_path):
+    class Paying(decbench.Simulator):
+        actions, observations, discount, pay = (1,), (1,), 0.5, 1.0
+
+        def reset(self, rng, episodes):
+            return rng.random(episodes)
+
+        def step(self, rng, states, actions):
+            return states, 0 * actions, 0 * states + self.pay
+
+    simulator = Paying()
+    problem = decbench.load(simulator)
+    for pay in (1.0, 5.0):
+        simulator.pay = pay
+        table = decbench.compare(problem, algo="fitted", iterations=0, seed=0, gamma=0.5, out=tmp_path)
+        assert table.J.tolist() == pytest.approx([2 * pay])

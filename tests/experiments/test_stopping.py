@@ -135,7 +135,9 @@ def test_an_estimate_that_is_out_of_time_uses_complete_episodes_only():
             return super().reset(rng, episodes)
 
     ones = decbench.Policy([decbench.Controller.deterministic(0, [1], [[0]], actions=2)] * 2)
-    assert (estimate(Slow(), ones, 0.5, seconds=0), asked) == ((pytest.approx(2), 0), [1, 1])
+    problem = decbench.load(Slow())
+    asked.clear()
+    assert (estimate(problem, ones, 0.5, seconds=0), asked) == ((pytest.approx(2), 0), [1, 1])
 
 
 def bounded_run(bounds, scale, anytime):

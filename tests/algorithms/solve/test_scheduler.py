@@ -1,4 +1,5 @@
 import math
+from itertools import count
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import decbench
 from decbench.algorithms.solve import driver
 from decbench.algorithms.solve.graphs import Graph
 from decbench.algorithms.solve.incumbent import Incumbent
+from decbench.algorithms.solve.local_search.search import LocalSearch
 from decbench.algorithms.solve.method import Goal, Job, Method, Stepwise
 from decbench.algorithms.solve.scheduler import MAX_SLICE, MIN_SLICE, Scheduler
 from decbench.util.budget import Budget
@@ -99,17 +101,29 @@ def test_the_gap_is_the_users(monkeypatch):
     assert (result.status, result.details["gap"]) == ("converged", pytest.approx(6 - OPTIMUM))
 
 
-@pytest.mark.parametrize("false_bound", [lambda J: J - 1e-6, lambda J: math.nan, lambda J: -math.inf, lambda J: 0.0])
+@pytest.mark.parametrize("false_bound", [lambda J: J - 1e-6, lambda J: math.nan, lambda J: -math.inf])
 def test_a_bound_below_a_value_is_withdrawn_and_proves_nothing(monkeypatch, caplog, false_bound):
-    """The last of these lies above the first policies, and only a later one refutes it."""
-
     def lie(method, J):
         method.bound = false_bound(J)
 
     result = with_method(monkeypatch, lie, attempts=30)
     assert (result.status, result.J) == ("iteration limit", pytest.approx(OPTIMUM))
-    # The best is to listen once and then see the tiger. A run that has reported a false bound keeps none at all.
-    assert result.details.get("upper_bound") == (None if false_bound(OPTIMUM) == 0 else pytest.approx(38))
+    # The best is to listen once and then see the tiger.
+    assert result.details.get("upper_bound") == pytest.approx(38)
+    assert "withdrawn" in caplog.text
+
+
+def test_a_run_that_has_reported_a_bound_that_a_later_policy_refutes_keeps_none(monkeypatch, caplog):
+    calls = count()
+
+    def lie(method, J):
+        method.bound = 0.0
+        return OPTIMAL if next(calls) == 3 else None
+
+    monkeypatch.setattr(LocalSearch, "plan", lambda *_: Job(lambda: None, work=1.0))
+    result = with_method(monkeypatch, lie, attempts=30)
+    assert (result.status, result.J) == ("iteration limit", pytest.approx(OPTIMUM))
+    assert "upper_bound" not in result.details
     assert "withdrawn" in caplog.text
 
 

@@ -25,7 +25,7 @@ from decbench.algorithms.solve.point_based.pomdp import (
 )
 from decbench.algorithms.solve.point_based.storage import Memory, can_grow, record
 from decbench.algorithms.solve.point_based.trials import Search
-from decbench.compiled.jit import entry, inline, inner
+from decbench.compiled.jit import ZERO, entry, inline, inner
 from decbench.compiled.machine import is_set
 from decbench.compiled.structs import Struct
 
@@ -198,7 +198,7 @@ def _choose_successor(controller: Controller, source: int, y: int) -> int:
     if len(controller.source_successors):
         return _copy(controller, controller.source_successors[source, y], belief.block)
 
-    best_source, best_value = best_node(lower, belief, np.int64(0))
+    best_source, best_value = best_node(lower, belief, ZERO)
     numbers = node_numbers(lower, lower.tables.blocks[belief.block])
     existing = _NONE
     existing_value = -np.inf
@@ -221,7 +221,7 @@ def _propagate(controller: Controller) -> None:
     Successors are chosen as they are needed. `changes` counts them, and the states that are reached for the first time.
     """
     if not controller.size:
-        _copy(controller, controller.source_start, np.int64(0))
+        _copy(controller, controller.source_start, ZERO)
     controller.changes = 0
     z = 0
     while z < controller.size and not is_set(controller.scratch.meter.stop):

@@ -50,7 +50,7 @@ from decbench.algorithms.solve.point_based.upper_bound import (
     q_values,
     tighten,
 )
-from decbench.compiled.jit import entry, inline, inner
+from decbench.compiled.jit import ZERO, entry, inline, inner
 from decbench.compiled.machine import is_set
 from decbench.compiled.structs import Struct
 
@@ -121,8 +121,8 @@ def run_trials(search: Search, on_policy: bool, work: int) -> None:
     """
     search.predicted = -1
     if not search.tree.belief_count:
-        _add_belief(search, dense_belief(search.scratch, np.int64(0), search.pomdp.start), np.float64(1))
-    _update_lower(search, np.int64(ROOT))
+        _add_belief(search, dense_belief(search.scratch, ZERO, search.pomdp.start), np.float64(1))
+    _update_lower(search, ROOT + ZERO)
     while search.meter.work < work and _can_continue(search):
         length = _sample_path(search, on_policy)
         for depth in range(length - 1, -1, -1):
@@ -359,7 +359,7 @@ def _backup_lower(search: Search, b: int) -> None:
     actions = search.pomdp.actions
     _update_lower(search, b)
     known = search.tree.beliefs[b].lower
-    best = np.int64(-1)
+    best = ZERO - 1
     best_value = known + search.min_gain + 1e-14 * abs(known)
     # The greedy action comes first, since its value rules out most of the others.
     greedy = _greedy_action(search, b)

@@ -1,0 +1,52 @@
+"""The switches of the point-based methods. A row's targets are those of docs/records.md."""
+
+from collections.abc import Callable, Generator, Iterator
+from contextlib import AbstractContextManager
+from unittest import mock
+
+from benchmarks.ablation import Row, Switch, tuned
+from benchmarks.targets import TABLES
+from decbench.algorithms.solve.point_based import initial_bounds, search, solver
+
+
+def _row(name: str, work: float, horizon: int | None = None) -> Row:
+    case = next(case for cases in TABLES.values() for case in cases if (case.name, case.horizon) == (name, horizon))
+    if case.needs_proof:
+        return Row(case.problem, work, case.gamma, horizon)
+    return Row(case.problem, work, case.gamma, horizon, case.J, case.bound)
+
+
+HALLWAY = _row("hallway.pomdp", 8)
+TAG = _row("tag-avoid.pomdp.gz", 8)
+ROCKS = _row("RockSample_4_4.pomdp.gz", 2)
+ROCKS_AND_TIGER = _row("RockSample_4_4_and_tiger", 12)
+BOX = _row("boxpushing", 4)
+GRIDSMALL = _row("gridsmall", 5, 100)
+LONG_HALLWAY = Row(HALLWAY.problem, 3, 1, 100)
+
+
+def _without_method(kind: type) -> Callable[[], AbstractContextManager]:
+    def no_steps(method: object) -> Iterator[float]:
+        yield 0.0
+
+    return lambda: mock.patch.object(kind, "steps", no_steps)
+
+
+def _without(owner: object, generator: str, result: float | None = None) -> Callable[[], AbstractContextManager]:
+    def nothing(*arguments: object, **options: object) -> Generator[float, None, float | None]:
+        yield 0.0
+        return result
+
+    return lambda: mock.patch.object(owner, generator, nothing)
+
+
+SWITCHES = [
+    Switch("POMDP search", _without_method(search.PomdpSearch), [ROCKS]),
+    Switch("best responses", _without_method(search.BestResponse), [ROCKS_AND_TIGER]),
+    Switch("centralised bound", _without_method(search.CentralisedBound), [BOX, ROCKS_AND_TIGER]),
+    Switch("delayed sharing", _without_method(search.DelayedSharingBound), [HALLWAY, GRIDSMALL]),
+    Switch("discounted stand-in", tuned(search, _LONG_HORIZON=10**9), [LONG_HALLWAY]),
+    Switch("on-policy trials", tuned(solver, _ON_POLICY_TRIALS_PER_SWEEP=0), [HALLWAY, TAG]),
+    Switch("sweeps", _without(solver.PointBasedSolver, "_sweep", 0.01), [TAG]),
+    Switch("fast informed bound", _without(initial_bounds, "fast_informed"), [TAG]),
+]
