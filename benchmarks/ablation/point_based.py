@@ -20,8 +20,9 @@ HALLWAY = _row("hallway.pomdp", 8)
 TAG = _row("tag-avoid.pomdp.gz", 8)
 ROCKS = _row("RockSample_4_4.pomdp.gz", 2)
 ROCKS_AND_TIGER = _row("RockSample_4_4_and_tiger", 12)
-BOX = _row("boxpushing", 4)
-GRIDSMALL = _row("gridsmall", 5, 100)
+MAINTENANCE = _row("maintenance:k=2", 20)
+LARGER_ROCKS = _row("RockSample_5_5", 12)
+GRIDSMALL = _row("gridsmall", 20, 100)
 LONG_HALLWAY = Row(HALLWAY.problem, 3, 1, 100)
 
 
@@ -43,10 +44,10 @@ def _without(owner: object, generator: str, result: float | None = None) -> Call
 SWITCHES = [
     Switch("POMDP search", _without_method(search.PomdpSearch), [ROCKS]),
     Switch("best responses", _without_method(search.BestResponse), [ROCKS_AND_TIGER]),
-    Switch("centralised bound", _without_method(search.CentralisedBound), [BOX, ROCKS_AND_TIGER]),
+    Switch("centralised bound", _without_method(search.CentralisedBound), [MAINTENANCE]),
     Switch("delayed sharing", _without_method(search.DelayedSharingBound), [HALLWAY, GRIDSMALL]),
     Switch("discounted stand-in", tuned(search, _LONG_HORIZON=10**9), [LONG_HALLWAY]),
-    Switch("on-policy trials", tuned(solver, _ON_POLICY_TRIALS_PER_SWEEP=0), [HALLWAY, TAG]),
-    Switch("sweeps", _without(solver.PointBasedSolver, "_sweep", 0.01), [TAG]),
-    Switch("fast informed bound", _without(initial_bounds, "fast_informed"), [TAG]),
+    Switch("on-policy trials", tuned(solver, _ON_POLICY_TRIALS_PER_SWEEP=0), [TAG]),
+    Switch("sweeps", _without(solver.PointBasedSolver, "_sweep", 0.01), [TAG, LARGER_ROCKS]),
+    Switch("fast informed bound", _without(initial_bounds, "fast_informed"), [TAG, LARGER_ROCKS]),
 ]

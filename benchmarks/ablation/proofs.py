@@ -11,10 +11,10 @@ from decbench.algorithms.solve.branch_and_bound import dynamics
 from decbench.algorithms.solve.branch_and_bound.tuning import TUNING
 
 TIGER = Row("tiger", 5, 1, 10)
-TIGER_13 = Row("tiger", 75, 1, 13)
+TIGER_12 = Row("tiger", 20, 1, 12)
 GRIDSMALL = Row("gridsmall", 12, 1, 8)
 GRID = Row("grid3x3", 3, 1, 6)
-GRID_8 = Row("grid3x3", 90, 1, 8)
+GRID_7 = Row("grid3x3", 10, 1, 7)
 BOX = Row("boxpushing", 3, 1, 6)
 MARS = Row("mars", 3, 1, 11)
 MARS_10 = Row("mars", 20, 1, 10)
@@ -25,7 +25,6 @@ BRIDGE = Row("openspiel:tiny_bridge_2p(abstracted=true)", 8)
 SWITCH = Row("switch:agents=3", 4)
 RECYCLING_FOREVER = Row("recycling", 2, 0.9)
 MARS_LONG = Row("mars", 5, 1, 20, bound=52.5392 * 1.01)
-WIRELESS_LONG = Row("wireless", 25, 1, 100, J=-156.7055 * 1.001)
 
 _substitutes_and_movers = dynamics._substitutes_and_movers
 
@@ -47,8 +46,8 @@ SWITCHES = [
     ),
     Switch("exact search", tuned(TUNING, exact_priority=0), [TIGER, BOX, BIDDING]),
     Switch("subproblems", tuned(TUNING, max_branchings=0), [TIGER, GRID]),
-    Switch("two-step plans", tuned(TUNING, max_joint_plans=0), [TIGER, TIGER_13, FIREGRAPH]),
-    Switch("dual descent", tuned(TUNING, max_dual_sweeps=0), [TIGER, TIGER_13, FIREGRAPH]),
+    Switch("two-step plans", tuned(TUNING, max_joint_plans=0), [TIGER, TIGER_12, FIREGRAPH]),
+    Switch("dual descent", tuned(TUNING, max_dual_sweeps=0), [TIGER, TIGER_12, FIREGRAPH]),
     Switch(
         "dominance",
         lambda: mock.patch.object(dynamics, "_substitutes_and_movers", _without_dominance),
@@ -63,8 +62,8 @@ SWITCHES = [
         tuned(TUNING, first_decrease=1, max_pass_growth=1e9),
         [MARS, MARS_10, BRIDGE, MARS_LONG],
     ),
-    Switch("slack", tuned(TUNING, slack=0), [TIGER, MARS_10, GRIDSMALL, GRID_8]),
-    Switch("exact search by reach", tuned(TUNING, exact_reach=10**9), [RECYCLING, MARS, MARS_LONG, WIRELESS_LONG]),
+    Switch("slack", tuned(TUNING, slack=0), [TIGER, MARS_10, GRIDSMALL, GRID_7]),
+    Switch("exact search by reach", tuned(TUNING, exact_reach=10**9), [RECYCLING, MARS, MARS_LONG]),
     Switch("stalled factor", tuned(TUNING, stalled_factor=1), [SWITCH]),
-    Switch("falling shares", tuned(scheduler, MIN_SHARE=1), [TIGER, MARS, SWITCH, MARS_LONG, WIRELESS_LONG]),
+    Switch("falling shares", tuned(scheduler, MIN_SHARE=1), [TIGER, MARS, SWITCH, MARS_LONG]),
 ]

@@ -70,7 +70,9 @@ class StateBounds(Stepwise):
         if model.R.any():
             self._underflow = 1e-300 * max(float(np.abs(model.R).max()), 1) * goal.steps**2
         self._revealed = revealed_states(model) if self._greedy_policy_fits(1) else []
-        if self._revealed:
+        # In these cases the bound is cheap, and may well end the run before any search is compiled.
+        has_long_episodes = (goal.horizon or 0) >= _LONG_HORIZON and model.terminal.any()
+        if self._revealed or has_long_episodes:
             self.delay = -1.0
 
     def steps(self) -> Iterator[float]:
