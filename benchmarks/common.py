@@ -2,6 +2,7 @@
 
 import math
 import multiprocessing
+import re
 import resource
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -13,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from decbench import DecPOMDP, load
+from decbench.util.files import write_atomically
 
 PAPER_PROBLEMS = ("broadcast", "recycling", "wireless", "boxpushing")
 
@@ -27,10 +29,21 @@ def machine() -> str:
     return f"{machine()['cpu']}; " + ", ".join(f"{name} {version}" for name, version in versions().items())
 
 
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = (header, ["---", *["--:"] * (len(header) - 1)], *rows)
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
 def print_markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---", *["--:"] * (len(header) - 1)], *rows):
-        print("|", " | ".join(map(str, row)), "|")
-    print(flush=True)
+    print(markdown_table(header, rows), flush=True)
+
+
+def replace_table(page: Path, name: str, table: str) -> None:
+    """Replace the table of a page that comments with this name enclose."""
+    text = page.read_text(encoding="utf-8")
+    old = re.search(f"<!-- {name} -->\n\n(.*?)\n<!-- end -->", text, re.DOTALL)
+    assert old, f"{page} has no place for the table {name}."
+    write_atomically(page, text[: old.start(1)] + table + text[old.end(1) :])
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

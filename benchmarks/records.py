@@ -13,7 +13,6 @@ import csv
 import importlib.util
 import math
 import multiprocessing
-import re
 import sys
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
@@ -24,6 +23,7 @@ from typing import NamedTuple
 import click
 
 import decbench
+from benchmarks.common import markdown_table, replace_table
 from benchmarks.shuffling import shuffled
 from benchmarks.targets import PUBLIC_MODELS, TABLES, Case
 from decbench.algorithms.solve.driver import Solve
@@ -191,19 +191,15 @@ def markdown(table: str, values: Values) -> str:
         horizon = str(case.horizon or "")
         lines.append([f"`{case.name}`", horizon, f"{first.time_s:.1f}", J, bound, case.others, case.target, met])
     columns = [column for column in range(len(lines[0])) if any(line[column] for line in lines[1:])]
-    lines.insert(1, ["---", *["--:"] * (len(lines[0]) - 1)])
-    return "".join(f"| {' | '.join(line[column] for column in columns)} |\n" for line in lines)
+    header, *rows = ([line[column] for column in columns] for line in lines)
+    return markdown_table(header, rows)
 
 
 def write_tables(values: Values, page: Path) -> None:
-    """Replace each table on the page for which all cases have runs. Comments with the table's name enclose it."""
-    text = page.read_text(encoding="utf-8")
+    """Replace each table on the page for which all cases have runs."""
     for table, cases in TABLES.items():
         if all(values.of(table, case) for case in cases):
-            old = re.search(f"<!-- {table} -->\n\n(.*?)\n<!-- end -->", text, re.DOTALL)
-            assert old, f"{page} has no place for the table {table}."
-            text = text[: old.start(1)] + markdown(table, values) + text[old.end(1) :]
-    write_atomically(page, text)
+            replace_table(page, table, markdown(table, values))
 
 
 def _rounded(value: float, direction: str) -> str:

@@ -17,12 +17,13 @@ import click
 
 import decbench
 from benchmarks.ablation import Row, Switch
-from benchmarks.common import print_markdown
+from benchmarks.common import markdown_table, replace_table
 from benchmarks.shuffling import shuffled
 from decbench.algorithms.solve.driver import Solve
 from decbench.model.objective import Objective
 
 FOLDER = Path(__file__).parents[2] / "results" / "records"
+PAGE = Path(__file__).parents[2] / "docs" / "ablation.md"
 COLUMNS = ["without", "row", "budget", "seed", "work", "J", "upper_bound", "ended"]
 NOTHING = "nothing"
 
@@ -81,7 +82,7 @@ def run_missing(switch: Switch, row: Row, seeds: int, path: Path) -> None:
             csv.writer(file, lineterminator="\n").writerow(line)
 
 
-def print_summary(runs: list[Run]) -> None:
+def summary(runs: list[Run]) -> str:
     """One line for each switch and row. A cell has the median with the switch off, and then with it on."""
     groups: dict[tuple[str, str, str], list[Run]] = {}
     for run in runs:
@@ -91,7 +92,7 @@ def print_summary(runs: list[Run]) -> None:
         if without != NOTHING:
             pairs = zip(_medians(group), _medians(groups[NOTHING, row, budget]), strict=True)
             lines.append([without, row, *(f"{off} ({on})" for off, on in pairs)])
-    print_markdown(["without", "row", "proved or met", "work", "J", "bound"], lines)
+    return markdown_table(["without", "row", "proved or met", "work", "J", "bound"], lines)
 
 
 def _medians(runs: list[Run]) -> list[str]:
@@ -117,7 +118,10 @@ def main(families: tuple[str, ...], only: tuple[str, ...], seeds: int, out: Path
             for row in switch.rows:
                 run_missing(Switch(NOTHING, nullcontext, []), row, seeds, path)
                 run_missing(switch, row, seeds, path)
-        print_summary(read_runs(path))
+        table = summary(read_runs(path))
+        click.echo(table)
+        if out == FOLDER:
+            replace_table(PAGE, family, table)
 
 
 if __name__ == "__main__":

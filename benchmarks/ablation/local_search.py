@@ -1,8 +1,4 @@
-"""The switches of the local search. A row's target is its J in docs/records.md, less 0.1%.
-
-The rows of the CSV file that end in "alone" were measured on the local search of release 0.3.0 without the other
-methods, which is the only version that had the deleted parts.
-"""
+"""The switches of the local search. A row's target is its J in docs/records.md, less 0.1%."""
 
 import math
 from collections.abc import Callable
