@@ -14,13 +14,13 @@ GRIDSMALL = Row("gridsmall", 4, 0.9, J=6.9927)
 MARS = Row("mars", 12, 0.9, J=26.9234)
 WIRELESS = Row("wireless", 10, 0.99, J=-150.911)
 MAINTENANCE = Row("maintenance:k=2", 30, J=-145.037)
-TIGER_20 = Row("tiger", 6, 1, 20, J=32.9475)
-TIGER_100 = Row("tiger", 6, 1, 100, J=170.738)
-BOX_100 = Row("boxpushing", 8, 1, 100, J=2431.07)
-WIRELESS_10 = Row("wireless", 4, 1, 10, J=-14.9218)
-BIDDING = Row("bidding:cards=16", 4, J=10.7393)
+MARS_20 = Row("mars", 10, 1, 20, J=52.3882)
+WIRELESS_20 = Row("wireless", 10, 1, 20, J=-32.5289)
 SWITCH = Row("switch:agents=4", 12, J=0.77561)
+BIDDING = Row("bidding:cards=16", 4, J=10.7393)
+BRIDGE = Row("openspiel:tiny_bridge_2p", 8, J=20.9968)
 FEW_NODES = Row("gridsmall", 2, 0.9, max_nodes=3)
+MARS_FEW_NODES = Row("mars", 4, 0.9, max_nodes=6)
 
 
 def _without_mutation(name: str) -> Callable[[], AbstractContextManager]:
@@ -34,17 +34,17 @@ def _without_mutation(name: str) -> Callable[[], AbstractContextManager]:
 
 
 SWITCHES = [
-    Switch("add_nodes", _without_mutation("add_nodes"), [WIRELESS, WIRELESS_10]),
-    Switch("change_prefix", _without_mutation("change_prefix"), [MARS, TIGER_100]),
+    Switch("add_nodes", _without_mutation("add_nodes"), [WIRELESS]),
+    Switch("change_prefix", _without_mutation("change_prefix"), [MARS, WIRELESS]),
     Switch("change_period", _without_mutation("change_period"), [GRIDSMALL, MARS]),
-    Switch("replan", _without_mutation("replan"), [TIGER_20, BOX_100]),
-    Switch("climb", _without_mutation("climb"), [FEW_NODES]),
+    Switch("replan", _without_mutation("replan"), [MARS_20, WIRELESS_20]),
+    Switch("climb", _without_mutation("climb"), [FEW_NODES, MARS_FEW_NODES]),
     Switch("warm-up", tuned(search, WARM_UP_RESTARTS=1), [MARS, MAINTENANCE]),
-    Switch("population", tuned(search, POPULATION_SIZE=2), [GRIDSMALL, TIGER_20]),
-    Switch("a layer per step", lambda: mock.patch.object(search.LocalSearch, "_finite", None), [BOX_100]),
+    Switch("population", tuned(search, POPULATION_SIZE=2), [GRIDSMALL, WIRELESS]),
+    Switch("a layer per step", lambda: mock.patch.object(search.LocalSearch, "_finite", None), [MARS_20, WIRELESS_20]),
     Switch("symmetry", lambda: mock.patch.object(search, "symmetry_cost", lambda _: math.inf), [TIGER, SWITCH]),
-    Switch("prefix", tuned(proposals, PREFIX_CHANCE=0), [MARS]),
+    Switch("prefix", tuned(proposals, PREFIX_CHANCE=0), [MARS, WIRELESS]),
     Switch("sequence form", tuned(sequence_form, MAX_TREE_NODES=0), [BIDDING]),
-    Switch("reheating", tuned(sequence_form, REHEATING_CHANCE=0), [BIDDING]),
+    Switch("reheating", tuned(sequence_form, REHEATING_CHANCE=0), [BIDDING, BRIDGE]),
     Switch("stochastic search", lambda: mock.patch("decbench.algorithms.solve.local_search.FEW_NODES", 0), [FEW_NODES]),
 ]

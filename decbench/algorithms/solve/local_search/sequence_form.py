@@ -27,6 +27,7 @@ LANES = 8
 BUILDING_PRIORITY = 0.3
 LEADING_PRIORITY = 8.0
 TRAILING_PRIORITY = 0.5
+PATIENCE = 0.1
 MAX_TREE_NODES = 3e6
 _BYTES_PER_TREE_NODE = 400
 _MEMORY_SHARE = 1 / 8
@@ -110,14 +111,14 @@ class _Member(NamedTuple):
 class SequenceSearch(Stepwise):
     """A population of policies that are reheated and annealed again. It finishes at once if the tree is too large."""
 
-    patience = 0.1
+    patience = math.inf  # Building the tree gives no policy, which must not count as stalling.
 
     def __init__(self, goal: Goal) -> None:
         super().__init__(goal, BUILDING_PRIORITY)
         self._random = np.random.default_rng(goal.seed)
         # A model on which even the smallest layered restart is slow is most likely a game, and gets a head start.
         smallest_restart = 1e-6 * goal.model.R.size
-        self.delay = max(0.3 - 4 * smallest_restart, -3)
+        self.delay = 0.3 - 4 * smallest_restart
 
     def steps(self) -> Iterator[float]:
         """Build the tree, and then anneal LANES policies at a time."""
@@ -152,6 +153,7 @@ class SequenceSearch(Stepwise):
                 best_value = values.max()
                 self.found = goal.solution(graphs_of(tree, form, plans[:, values.argmax()]))
                 best_J = max(best_J, self.found.J)
+            self.patience = PATIENCE
             self.priority = TRAILING_PRIORITY if is_better(self.best.J, best_J) else LEADING_PRIORITY
             yield 5e-4 + (rounds + 2 * _LAST_ROUNDS) * round_cost
 
