@@ -229,8 +229,9 @@ class CyclicProposer(Proposer):
         return prefix, self._random_cycle()
 
     def _random_prefix(self) -> int:
-        """A part of the effective horizon, since later steps hardly count."""
-        return 1 + int(min(self.model.goal.steps, MAX_PREFIX) * self._real(0.08, 0.5))
+        """Up to half of the effective horizon, since later steps hardly count. A short opening is always possible."""
+        steps = min(self.model.goal.steps, MAX_PREFIX)
+        return 1 + self._whole(min(0.08 * steps, 2), 0.5 * steps)
 
     def _random_cycle(self) -> int:
         return self._whole(1, min(32, (self.model.goal.horizon or math.inf) + 1))
