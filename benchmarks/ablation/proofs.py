@@ -14,7 +14,7 @@ TIGER = Row("tiger", 5, 1, 10)
 TIGER_12 = Row("tiger", 20, 1, 12)
 GRIDSMALL = Row("gridsmall", 12, 1, 8)
 GRID = Row("grid3x3", 3, 1, 6)
-GRID_7 = Row("grid3x3", 10, 1, 7)
+GRID_8 = Row("grid3x3", 60, 1, 8)
 BOX = Row("boxpushing", 3, 1, 6)
 MARS = Row("mars", 3, 1, 11)
 MARS_10 = Row("mars", 20, 1, 10)
@@ -25,6 +25,7 @@ BRIDGE = Row("openspiel:tiny_bridge_2p(abstracted=true)", 8)
 SWITCH = Row("switch:agents=3", 4)
 RECYCLING_FOREVER = Row("recycling", 2, 0.9)
 MARS_LONG = Row("mars", 5, 1, 20, bound=52.5392 * 1.01)
+WIRELESS = Row("wireless", 10, 0.99, J=-150.911)
 
 _substitutes_and_movers = dynamics._substitutes_and_movers
 
@@ -62,8 +63,8 @@ SWITCHES = [
         tuned(TUNING, first_decrease=1, max_pass_growth=1e9),
         [MARS, MARS_10, BRIDGE, MARS_LONG],
     ),
-    Switch("slack", tuned(TUNING, slack=0), [TIGER, MARS_10, GRIDSMALL, GRID_7]),
+    Switch("slack", tuned(TUNING, slack=0), [TIGER, GRIDSMALL, GRID_8]),
     Switch("exact search by reach", tuned(TUNING, exact_reach=10**9), [RECYCLING, MARS, MARS_LONG]),
     Switch("stalled factor", tuned(TUNING, stalled_factor=1), [SWITCH]),
-    Switch("falling shares", tuned(scheduler, MIN_SHARE=1), [TIGER, MARS, SWITCH, MARS_LONG]),
+    Switch("falling shares", tuned(scheduler, MIN_SHARE=1), [TIGER, MARS, SWITCH, WIRELESS]),
 ]
