@@ -77,12 +77,12 @@ def pipeline_options() -> dict[str, Any]:
     try:
         from numba.core.compiler import Compiler
 
-        from decbench.compiled.pipeline import LeanCompiler
+        from decbench.compiled.pipeline import LeanCompiler, SeparateCompiler
     except (ImportError, AttributeError):
         return {}
 
     def make_compiler(*arguments: Any) -> Any:
-        pipeline = LeanCompiler if works(LeanCompiler) else Compiler
+        pipeline = next(filter(works, (LeanCompiler, SeparateCompiler)), Compiler)
         return pipeline(*arguments)
 
     return {"pipeline_class": make_compiler}

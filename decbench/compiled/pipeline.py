@@ -38,7 +38,20 @@ _operator_signatures: dict[Any, Any] = {}
 _compiled_helpers: dict[Any, Any] = {}
 
 
-class LeanCompiler(compiler.Compiler):
+class SeparateCompiler(compiler.Compiler):
+    """Numba's own pipeline, with a separate store for its helpers.
+
+    Numba keeps one compiled copy of each helper, with the options of its first caller. With a store of their own, the
+    kernels cannot hand their fast-math or their lack of a runtime on to a user's function.
+    """
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.targetctx.cached_internal_func = _compiled_helpers
+        with _replaced(cpu_target.target_context, "cached_internal_func", _compiled_helpers):
+            return super().compile_extra(function)
+
+
+class LeanCompiler(SeparateCompiler):
     """The pipeline, for the option `pipeline_class` of `numba.njit`."""
 
     def compile_extra(self, function: Any) -> Any:
@@ -46,13 +59,7 @@ class LeanCompiler(compiler.Compiler):
         library = _InnerLibrary if state.flags.no_cpython_wrapper else _KernelLibrary
         state.library = library(state.targetctx.codegen(), function.__qualname__)
         state.library.enable_object_caching()
-        # Numba keeps one compiled copy of each of its helpers, with the options of its first caller. With a store of
-        # their own, the kernels cannot hand their fast-math or their lack of a runtime on to a user's function.
-        state.targetctx.cached_internal_func = _compiled_helpers
-        with (
-            _replaced(cpu_target.target_context, "cached_internal_func", _compiled_helpers),
-            _replaced(types.Function, "get_call_type", _remembered_call_type),
-        ):
+        with _replaced(types.Function, "get_call_type", _remembered_call_type):
             return super().compile_extra(function)
 
     def define_pipelines(self) -> Any:

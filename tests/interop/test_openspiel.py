@@ -304,6 +304,7 @@ def test_observations_are_numbered_if_their_texts_are_too_many(monkeypatch):
 
 
 def test_information_states_that_give_away_a_secret_are_refused(tmp_path):
+    pytest.importorskip("open_spiel.python.games.hangman")
     (tmp_path / "words").write_text("abab\ncdcd\n")
     with pytest.raises(InputError, match="contradicts itself"):
         decbench.load(f"openspiel:python_hangman(word_list_file={tmp_path / 'words'},max_num_incorrect_guesses=1)")
@@ -426,6 +427,8 @@ def test_observations_are_few_and_named_by_what_is_new():
     ],
 )
 def test_other_games_are_refused_with_the_reason_alone(text, cause, capfd):
+    if text == "chinese_checkers" and text not in pyspiel.registered_names():
+        pytest.skip("This version of OpenSpiel lacks the game.")
     with pytest.raises(InputError, match=cause):
         decbench.load(f"openspiel:{text}")
     assert "OpenSpiel exception" not in capfd.readouterr().err
