@@ -10,6 +10,7 @@ __all__ = [
     "Controller",
     "DecPOMDP",
     "EMSolver",
+    "Factored",
     "InputError",
     "LimitError",
     "Parameters",
@@ -49,6 +50,7 @@ _HOMES = {
     "api.policies": ("best_response", "draw", "evaluate", "load_policy", "openspiel_policy", "save_policy", "simulate"),
     "api.problems": ("as_simulator", "load", "save"),
     "api.runs": ("compare", "plot", "run", "solve"),
+    "factored.statement": ("Factored",),
     "result": ("Result",),
     "exports": ("gym_env", "parallel_env"),
     "interop.pettingzoo.simulator": ("PettingZooSimulator",),
@@ -90,6 +92,7 @@ if TYPE_CHECKING:
     from decbench.api.problems import as_simulator, load, save
     from decbench.api.runs import compare, plot, run, solve
     from decbench.exports import gym_env, parallel_env
+    from decbench.factored.statement import Factored
     from decbench.interop.pettingzoo.simulator import PettingZooSimulator
     from decbench.model.decpomdp import DecPOMDP
     from decbench.model.rules import Rules

@@ -89,6 +89,11 @@ class _Span(types.Type):
         super().__init__(f"Span{ndim}({item})")
 
     @property
+    def dtype(self) -> types.Type:
+        """The type of an item, under the name that it has in an array."""
+        return self.item
+
+    @property
     def as_array(self) -> "_Span":
         """With this, the intrinsics that ask Numba for an array's `data` take a span too."""
         return self

@@ -81,6 +81,10 @@ DOMAINS = {
             has_file=False,
             sizes={"agents": 3},
         ),
+        Domain("aloha", "Aloha", "stations on a line disturb their neighbours", has_file=False, sizes={"agents": 3}),
+        Domain(
+            "channel", "Shared channel", "stations with queues share one channel", has_file=False, sizes={"agents": 6}
+        ),
         Domain("maintenance", "Maintenance", "keep k of four components working", has_file=False, sizes={"k": 2}),
         Domain("switch", "Switch riddle", "signal with one light bulb", has_file=False, sizes={"agents": 3}),
         Domain("bidding", "Simple Bidding", "bid up to the sum of two cards", has_file=False, sizes={"cards": 4}),

@@ -4,105 +4,89 @@ Agent i stands between the houses i and i + 1, goes to one of them, and sees fla
 rules of `firefighting`. A state is each house's level, the first house slowest.
 """
 
-from functools import cached_property
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from decbench.compiled.jit import entry
 from decbench.domains.arrays import decimals, stacked
 from decbench.domains.firefighting import (
+    FALLS_BESIDE_FIRE,
     FLAMES_AT_LEVEL,
+    GROWS_BESIDE_FIRE,
+    GROWS_BY_ITSELF,
     OBSERVATIONS,
-    changes,
-    fire_transition,
-    observation_probabilities,
 )
+from decbench.factored.statement import AGENTS, Factored, problem_of
 from decbench.model.decpomdp import DecPOMDP
 from decbench.model.simulator import Simulator
-from decbench.util import limits
 
 ACTIONS = ("left", "right")
 LEVELS = 3
-MOST_AGENTS_WITH_TENSORS = 5
-
-_BYTES_PER_AGENT = 2**14  # for its names and its controller
+MAX_AGENTS_WITH_TENSORS = 5
 
 
-def build(agents: int) -> "DecPOMDP | FireGraph":
-    if agents > MOST_AGENTS_WITH_TENSORS:
-        return FireGraph(agents)
-    fires = np.indices([LEVELS] * (agents + 1)).reshape(agents + 1, -1).T
-    visits = [np.arange(agents) + joint for joint in product(range(2), repeat=agents)]
-    T = [fire_transition(fires, np.bincount(houses, minlength=agents + 1), LEVELS) for houses in visits]
-    return DecPOMDP.from_arrays(
-        stacked(T),
-        stacked(observation_probabilities(fires, houses[None]) for houses in visits),
-        decimals(np.column_stack([matrix @ -fires.sum(axis=1) for matrix in T])),
-        actions=[len(ACTIONS)] * agents,
-        observations=[len(OBSERVATIONS)] * agents,
-        discount=FireGraph.discount,
-        state_names=["fire" + "-".join(map(str, row)) for row in fires.tolist()],
-        action_names=[ACTIONS] * agents,
-        observation_names=[OBSERVATIONS] * agents,
-    )
+def burn(level: int, burning_neighbours: int, from_left: int, from_right: int) -> int | list[tuple[int, float]]:
+    """Unattended, a fire may grow. One agent may lower it, and two are sure to put it out."""
+    if from_left and from_right:
+        return 0
+    if from_left or from_right:
+        falls = FALLS_BESIDE_FIRE if burning_neighbours else 1
+        return [(max(level - 1, 0), falls), (level, 1 - falls)]
+    if not level and not burning_neighbours:
+        return level
+    grows = GROWS_BESIDE_FIRE if burning_neighbours else GROWS_BY_ITSELF
+    return [(min(level + 1, LEVELS - 1), grows), (level, 1 - grows)]
+
+
+def look(action: str, left_level: int, right_level: int) -> dict[str, float]:
+    flames = FLAMES_AT_LEVEL[left_level if action == "left" else right_level]
+    return dict(zip(OBSERVATIONS, (flames, 1 - flames), strict=True))
+
+
+def street(agents: int) -> Factored:
+    AGENTS.check(agents, "The number of agents is")
+    model = Factored(discount=0.9, name=f"firegraph:agents={agents}")
+    houses = [model.variable(f"house {i}", range(LEVELS)) for i in range(agents + 1)]
+    crews = [model.agent(str(i), ACTIONS, OBSERVATIONS) for i in range(agents)]
+    for i, house in enumerate(houses):
+        left = slice(max(i - 1, 0), i)
+        burning = model.count(houses[left] + houses[i + 1 : i + 2], lambda level: level > 0)
+        from_left = model.count(crews[left], lambda action: action == "right")
+        from_right = model.count(crews[i : i + 1], lambda action: action == "left")
+        model.transition(house, [house, burning, from_left, from_right], burn)
+        model.reward([house.next], lambda level: -level)
+    for i, crew in enumerate(crews):
+        model.observation(crew, [crew, houses[i].next, houses[i + 1].next], look)
+    return model
+
+
+def build(agents: int) -> DecPOMDP | Factored:
+    if agents > MAX_AGENTS_WITH_TENSORS:
+        return street(agents)
+    model = problem_of(street(agents)).tensors()
+    names = tuple("fire" + "-".join(map(str, levels)) for levels in product(range(LEVELS), repeat=agents + 1))
+    return replace(model, T=stacked([model.T]), O=stacked([model.O]), R=decimals(model.R), state_names=names)
 
 
 class FireGraph(Simulator):
-    """The same problem as a compiled simulator, at any size."""
+    """The same problem as a `Simulator`, at any size."""
 
     discount = 0.9
 
     def __init__(self, agents: int) -> None:
-        limits.MEMORY.check(_BYTES_PER_AGENT * agents, "At this size, firegraph needs at least")
-        self.name = f"firegraph:agents={agents}"
-        self.actions = self.observations = (2,) * agents
-        self.action_names, self.observation_names = (ACTIONS,) * agents, (OBSERVATIONS,) * agents
+        self._problem = problem_of(street(agents))
+        self.name = self._problem.name
+        self.actions = self._problem.actions
+        self.observations = self._problem.observations
+        self.action_names = self._problem.action_names
+        self.observation_names = self._problem.observation_names
 
     def reset(self, rng: np.random.Generator, episodes: int) -> np.ndarray:
-        return rng.integers(LEVELS, size=(episodes, self.agents + 1), dtype=np.int8)
+        return self._problem.reset(rng, episodes)
 
     def step(self, rng: np.random.Generator, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, ...]:
-        states, actions = np.ascontiguousarray(states, dtype=np.int8), np.ascontiguousarray(actions, dtype=np.int64)
-        following, observations = np.empty_like(states), np.empty(actions.shape, dtype=np.int8)
-        uniforms = rng.random((len(states), 2 * self.agents + 1), dtype=np.float32)
-        _burn(states, actions, uniforms, *self._rules, following, observations)
-        return following, observations, -following.sum(axis=1, dtype=float)
+        return self._problem.step(rng, states, actions)[:3]
 
     def features(self, states: np.ndarray) -> np.ndarray:
-        """For each agent, the levels of its two houses as one category."""
-        return (LEVELS * states[:, :-1] + states[:, 1:])[:, :, None]
-
-    @cached_property
-    def _rules(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The level that a house may change to, and the probability, by [crew, whether a neighbour burns, level]."""
-        pairs = np.array(list(product(range(2), range(LEVELS))))
-        levels, probabilities = zip(*(changes(pairs, np.array([0, crew]), LEVELS) for crew in range(3)), strict=True)
-        level, probability = (np.array(table)[..., 1].reshape(3, 2, LEVELS).copy() for table in (levels, probabilities))
-        return level, probability, np.array(FLAMES_AT_LEVEL)
-
-
-@entry
-def _burn(
-    fires: np.ndarray,
-    actions: np.ndarray,
-    uniforms: np.ndarray,
-    levels: np.ndarray,
-    probabilities: np.ndarray,
-    flames: np.ndarray,
-    following: np.ndarray,
-    observations: np.ndarray,
-) -> None:
-    episodes, agents = actions.shape
-    for e in range(episodes):
-        for house in range(agents + 1):
-            crew, beside = 0, 0
-            if house > 0:
-                crew, beside = actions[e, house - 1], fires[e, house - 1]
-            if house < agents:
-                crew, beside = crew + 1 - actions[e, house], beside + fires[e, house + 1]
-            level = fires[e, house]
-            case = (crew, min(beside, 1), level)
-            following[e, house] = level + (uniforms[e, house] < probabilities[case]) * (levels[case] - level)
-        for i in range(agents):
-            observations[e, i] = uniforms[e, agents + 1 + i] >= flames[following[e, i + actions[e, i]]]
+        return self._problem.features(states)

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 from decbench import interop
 from decbench.domains.arrays import decimals, stacked
 from decbench.domains.catalogue import DOMAINS, Domain, find_domain, sized_name
+from decbench.factored.statement import Factored, problem_of
 from decbench.formats import read_model
 from decbench.model.checked_simulator import CheckedSimulator
 from decbench.model.decpomdp import DecPOMDP
@@ -33,7 +34,7 @@ from decbench.util.fingerprint import Fingerprint, fingerprint
 from decbench.util.plugins import PluginFile, construct, subclass_of
 
 # What a user may give wherever a problem is expected. A game or an environment of another library is taken too.
-Statement = str | os.PathLike[str] | Problem | Rules | Simulator | type
+Statement = str | os.PathLike[str] | Problem | Rules | Factored | Simulator | type
 
 # FILE.py:NAME, and then any arguments, after a colon or in parentheses.
 _PYTHON_FILE = re.compile(r"(.*?\.py)(?::\s*(\w*)\s*(?::(.*)|\((.*)\))?)?", re.IGNORECASE)
@@ -112,7 +113,7 @@ def _load(statement: object, context: Context) -> Problem:
     loader = _loader_for(statement)
     if loader is None:
         raise InputError(
-            f"A problem is a built-in name, a path, Rules, a DecPOMDP or a Simulator, not {statement!r:.60}."
+            f"A problem is a built-in name, a path, Rules, Factored, a DecPOMDP or a Simulator, not {statement!r:.60}."
         )
     return loader.load(statement, context)
 
@@ -191,7 +192,7 @@ def _from_python_file(text: str | os.PathLike[str], context: Context) -> Problem
             fault = f"returned {stated!r:.60}"
             if stated is found:
                 fault = "is not a subclass of decbench.Simulator or Rules"
-            raise InputError(f"{label} {fault}, but a problem is Rules, a DecPOMDP or a Simulator.")
+            raise InputError(f"{label} {fault}, but a problem is Rules, Factored, a DecPOMDP or a Simulator.")
         return _load(stated, replace(context, plugin=plugin, call=call))
 
 
@@ -276,6 +277,7 @@ LOADERS = [
     Loader(_is_path, _from_model_file),
     Loader(_samples_rules, lambda sampler, _: sampler.source),
     Loader(Rules, _from_rules),
+    Loader(Factored, lambda model, context: problem_of(model, context.call.removesuffix(":") or "factored")),
     Loader(Simulator, _from_simulator),
     Loader(type, _from_class),
 ]

@@ -2,7 +2,7 @@
 
 The methods are tried in this order, until one's error bound is below a millionth of J:
 
-1. The problem's own `exact_value`, if its kind has one.
+1. The problem's own `exact_value`, if its kind has one, or the sum over the parts of a factored problem (`parts.py`).
 2. Sweeps of the chain that EM uses (`sweeps.py`), for a dense policy. They are limited if step 3 would fit in memory.
 3. The chain written out over the pairs that the policy reaches (`reachable.py`), at the usual accuracy.
 4. The same at the highest accuracy that doubles allow.
@@ -15,10 +15,10 @@ bound, a note says so.
 import logging
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -35,13 +35,17 @@ from decbench.evaluation.error_bounds import (
 )
 from decbench.evaluation.high_precision import high_precision_value
 from decbench.evaluation.reachable import ChainBuilder, Deterministic, ReachableChain
+from decbench.factored.structure import Piece
 from decbench.model.decpomdp import DecPOMDP
 from decbench.model.objective import Objective
 from decbench.policy.policy import Controller, Policy
 from decbench.util import limits
 from decbench.util.budget import Budget
-from decbench.util.clock import off_the_clock
+from decbench.util.clock import late_import, off_the_clock
 from decbench.util.errors import LimitError
+
+if TYPE_CHECKING:
+    from decbench.evaluation.parts import PartValues
 
 # Past this many joint nodes, a policy with few successors per node is likely to reach only a small share of them.
 _MANY_JOINT_NODES = 64
@@ -159,6 +163,8 @@ class Evaluator:
 
     def _own_value(self, policy: Policy) -> float | None:
         objective = self._objective
+        if self._parts:
+            return self._parts.value(policy)
         return objective.problem.exact_value(policy, objective.gamma, objective.horizon, self._budget)
 
     def _value_on_tensors(self, policy: Policy, in_series: bool) -> float:
@@ -264,6 +270,21 @@ class Evaluator:
 
     def _chain_value(self, chain: ReachableChain) -> float:
         return chain.value(self._plain.gamma, self._plain.horizon, self._budget)
+
+    @cached_property
+    def _parts(self) -> "PartValues | None":
+        if not self._objective.problem.factored:
+            return None
+        plain = self._objective.plain()
+        structure = plain.problem.factored and plain.problem.factored.structure
+        if not structure:
+            return None
+
+        def evaluator_of(piece: Piece) -> Callable[[Policy], float]:
+            return Evaluator(replace(plain, problem=piece.model), self._budget, max_bytes=self._max_bytes).value
+
+        parts = late_import("decbench.evaluation.parts")
+        return parts.PartValues(structure, plain.gamma, plain.horizon, self._budget, evaluator_of)
 
     @cached_property
     def _plain(self) -> Objective:

@@ -2,22 +2,31 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from itertools import count, islice
 from random import Random
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from decbench.factored.statement import MAX_VALUES
 from decbench.model.draws import RowSampler
 from decbench.model.objective import Objective
+from decbench.model.problem import Problem
 from decbench.model.sampler import RecordedState, Sampler
 from decbench.policy.policy import Policy
 from decbench.util.budget import Budget
+from decbench.util.clock import late_import
 from decbench.util.limits import HORIZON
 
+if TYPE_CHECKING:
+    from decbench.evaluation.compiled_rollouts import CompiledRollouts
+
 _MAX_AGENTS_AT_ONCE = 2**21  # over all episodes of a batch
+# The work of a precise estimate, in steps of single agents.
+_AGENT_STEPS = 2**25
+_COMPILED_AGENT_STEPS = 2**28
 
 
 class Step(NamedTuple):
@@ -30,15 +39,21 @@ class Step(NamedTuple):
     rewards: np.ndarray
     observations: np.ndarray
     ended: np.ndarray
+    metrics: Mapping[str, np.ndarray]
 
 
 class Rollouts:
     """Runs episodes of one policy on one problem, and raises StoppedError once the budget is stopped.
 
-    `batch` is the number of episodes that can run side by side.
+    `batch` is the number of episodes that can run side by side, and `largest_reward` the largest size of a reward that
+    `totals` has met. A step has metrics only `with_metrics`.
     """
 
-    def __init__(self, sampler: Sampler, policy: Policy, rng: np.random.Generator, budget: Budget) -> None:
+    def __init__(
+        self, sampler: Sampler, policy: Policy, rng: np.random.Generator, budget: Budget, with_metrics: bool = False
+    ) -> None:
+        self.largest_reward = 0.0
+        self._with_metrics = with_metrics
         self._sampler = sampler
         self._sequential = sampler.sequential
         self._rng = rng
@@ -62,18 +77,34 @@ class Rollouts:
             return self._replayed(episodes, look, keep)
         return self._side_by_side(episodes, look, keep)
 
-    def add_returns(self, totals: np.ndarray, weights: np.ndarray) -> Iterator[tuple[float, Step]]:
-        """Add weights[t] times the reward of step t to each episode's total. Yield the fraction done and the steps."""
-        for first in range(0, len(totals), self.batch):
-            batch = totals[first : first + self.batch]
-            if self._sequential:
-                whole = _stacked(list(islice(self._episode(first, record=False), len(weights))), None)
-                batch += weights[: len(whole.rewards)] @ whole.rewards
-                yield (first + 1) / len(totals), whole
-                continue
-            for time, (weight, step) in enumerate(zip(weights, self.steps(len(batch)), strict=False)):
-                batch[step.episodes] += weight * step.rewards
-                yield (first + len(batch) * (time + 1) / len(weights)) / len(totals), step
+    def totals(
+        self,
+        episodes: int,
+        weights: np.ndarray,
+        look: Callable[[np.ndarray], Any] | None = None,
+        watch: Callable[[int, Step], None] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """Run a batch of episodes, and return the weighted sums of the rewards, of 1 and of each metric.
+
+        There are weights[step, weighting], and so sums [weighting, episode]. `watch` gets each step and its number.
+        """
+        returns = np.zeros((weights.shape[1], episodes))
+        lengths = np.zeros_like(returns)
+        metrics: dict[str, np.ndarray] = defaultdict(lambda: np.zeros_like(returns))
+        if self._sequential and not watch:
+            whole = _stacked(list(islice(self._episode(0, record=False), len(weights))), None)
+            self.largest_reward = max(self.largest_reward, float(np.abs(whole.rewards).max()))
+            return (whole.rewards @ weights[: len(whole.rewards)])[:, None], lengths, {}
+        for time, (weight, step) in enumerate(zip(weights[..., None], self.steps(episodes, look), strict=False)):
+            running = slice(None) if len(step.episodes) == episodes else step.episodes
+            returns[:, running] += weight * step.rewards
+            lengths[:, running] += weight
+            for name, values in step.metrics.items():
+                metrics[name][:, running] += weight * values
+            self.largest_reward = max(self.largest_reward, float(np.abs(step.rewards).max()))
+            if watch:
+                watch(time, step)
+        return returns, lengths, dict(metrics)
 
     def _side_by_side(
         self, episodes: int, look: Callable[[np.ndarray], Any] | None, keep: Callable[[int], int] | None
@@ -88,9 +119,11 @@ class Rollouts:
             self._budget.check()
             seen = look(states) if look else None
             actions = self._action.draw(rng, nodes)
+            before = states.copy() if self._with_metrics else None  # A step may change the states in place.
             states, observations, rewards, ended = sampler.step(rng, states, actions.T.astype(int, order="C"))
+            metrics = {} if before is None else sampler.metrics(before, actions.T.astype(int), states)
             observations = observations.T.astype(np.int32, order="C")
-            yield Step(running, seen, nodes, actions, rewards, observations, ended)
+            yield Step(running, seen, nodes, actions, rewards, observations, ended, metrics)
             rows = nodes * observation_counts + observations
             going_on = ~ended if keep is None else ~ended & (running < keep(time))
             if not going_on.any():
@@ -146,7 +179,18 @@ def _stacked(steps: list[tuple[Any, ...]], look: Callable[[np.ndarray], Any] | N
         rewards=np.array(rewards, float),
         observations=np.array(observations, np.int32).T.copy(),
         ended=np.array(ended, bool),
+        metrics={},
     )
+
+
+def rollouts_of(
+    problem: Problem, policy: Policy, rng: np.random.Generator, budget: Budget, steps: int, with_metrics: bool = False
+) -> "Rollouts | CompiledRollouts":
+    """Return the fastest way to the totals of episodes of about so many steps."""
+    if problem.factored and max(policy.nodes) <= MAX_VALUES:
+        compiled = late_import("decbench.evaluation.compiled_rollouts")
+        return compiled.CompiledRollouts(problem.factored, policy, rng, budget, steps, with_metrics)
+    return Rollouts(problem.sampler(), policy, rng, budget, with_metrics)
 
 
 def episode_length(gamma: float, horizon: int | None, negligible: float) -> int:
@@ -194,25 +238,27 @@ def estimate_value(
     J, standard_error : float
     """
     sampler = objective.problem.sampler()
-    weights = _discounts(objective, negligible=1e-3 if rough else 1e-6)
+    weights = step_weights(objective, negligible=1e-3 if rough else 1e-6)
     if episodes is None:
         steps = len(weights)
-        affordable = min(10_000, 8 * sampler.max_sample, 2**25 // (steps * sampler.agents), 2**22 // steps)
+        agent_steps = _COMPILED_AGENT_STEPS if objective.problem.factored else _AGENT_STEPS
+        affordable = min(10_000, 8 * sampler.max_sample, agent_steps // (steps * sampler.agents), 2**22 // steps)
         episodes = min(max(16, affordable // 64), 128) if rough else max(100, affordable)
     stream = (2,) if choosing else (0, rough)
-    rollouts = Rollouts(sampler, policy, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream)), budget)
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
+    rollouts = rollouts_of(objective.problem, policy, rng, budget, len(weights))
     time_for_batches = budget.within(seconds)
     returns = np.zeros(episodes)
     done = 0
     while done < episodes and (done < 2 or time_for_batches.remaining > 0):
-        for _ in rollouts.add_returns(returns[done : done + rollouts.batch], weights):
-            pass
-        done += rollouts.batch
+        batch = returns[done : done + rollouts.batch]
+        batch[:] = rollouts.totals(len(batch), weights[:, None])[0][0]
+        done += len(batch)
     return mean_and_error(returns[:done])
 
 
-def _discounts(objective: Objective, negligible: float) -> np.ndarray:
-    """The weight of each step's reward, for episodes that are cut off once the discount is negligible."""
+def step_weights(objective: Objective, negligible: float) -> np.ndarray:
+    """Return the weight of each step's reward, for episodes that are cut off once the discount is negligible."""
     gamma = objective.gamma
     steps = episode_length(gamma, objective.horizon, negligible)
     weights = gamma ** np.arange(steps, dtype=float)

@@ -2,14 +2,17 @@
 
 import logging
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from decbench.evaluation.evaluator import Evaluator
-from decbench.evaluation.sampling import Rollouts, Step, episode_length, mean_and_error
+from decbench.evaluation.sampling import Rollouts, Step, episode_length, mean_and_error, rollouts_of
+from decbench.evaluation.step_table import StepTable
 from decbench.model.episode import END, name_of
 from decbench.model.objective import Objective
 from decbench.model.problem import Problem
@@ -17,12 +20,30 @@ from decbench.policy.policy import Policy
 from decbench.util import limits
 from decbench.util.budget import Budget
 from decbench.util.errors import LimitError
+from decbench.util.files import write_atomically
 
 _CONFIDENCE = 0.95
 _NEGLIGIBLE_WEIGHT = 1e-8
 _MAX_BYTES_FOR_J = 2**29
 
 log = logging.getLogger("decbench")
+
+
+class Metric(NamedTuple):
+    """The estimates of one metric.
+
+    Attributes
+    ----------
+    mean, standard_error : float
+        The mean of its discounted sum over an episode, which `evaluate` gives exactly, and its standard error.
+    per_step, per_step_error : float
+        Its plain average over all the steps of all the episodes, and the standard error of that.
+    """
+
+    mean: float
+    standard_error: float
+    per_step: float
+    per_step_error: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +62,9 @@ class Simulation:
         The most steps that an episode was allowed.
     returns : ndarray
         The return of each episode.
+    metrics : dict
+        For each metric and named reward, its `mean` discounted sum with its `standard_error`, and its average
+        `per_step` with its `per_step_error`.
     """
 
     J: float | None
@@ -49,30 +73,63 @@ class Simulation:
     standard_error: float
     steps: int
     returns: np.ndarray = field(repr=False)
+    metrics: dict[str, Metric] = field(default_factory=dict)
 
 
-def simulate(objective: Objective, policy: Policy, episodes: int, seed: int, budget: Budget) -> Simulation:
-    """Run episodes of a policy that fits the problem, up to the horizon or until the discount is negligible."""
-    limits.MEMORY.check(2 * 8 * episodes, f"{episodes:,} episodes need")
+def simulate(
+    objective: Objective, policy: Policy, episodes: int, seed: int, budget: Budget, out: Path | None = None
+) -> Simulation:
+    """Run episodes of a policy that fits the problem, up to the horizon or until the discount is negligible.
+
+    With `out`, their steps are written to that file.
+    """
+    problem = objective.problem
+    with_metrics = bool(problem.metric_names)
+    limits.MEMORY.check(4 * 8 * episodes * (1 + len(problem.metric_names)), f"{episodes:,} episodes need")
     plain = objective.plain()
     length = episode_length(plain.gamma, plain.horizon, _NEGLIGIBLE_WEIGHT)
-    first_steps = objective.problem.episode.first_steps
-    steps = length - first_steps
-    weights = np.append(np.zeros(first_steps), objective.gamma ** np.arange(steps, dtype=float))
+    steps = length - problem.episode.first_steps
+    # A step counts with its discount for a sum, and with 1 for an average.
+    weights = np.zeros((length, 2 if with_metrics else 1))
+    weights[-steps:] = 1
+    weights[-steps:, 0] = objective.gamma ** np.arange(steps, dtype=float)
+    table = StepTable(problem, episodes * steps) if out else None
     J = _exact_value(objective, policy, budget)
 
-    rollouts = Rollouts(objective.problem.sampler(), policy, np.random.default_rng(seed), budget)
+    rng = np.random.default_rng(seed)
+    if table:
+        rollouts: Any = Rollouts(problem.sampler(), policy, rng, budget, with_metrics)
+    else:
+        rollouts = rollouts_of(problem, policy, rng, budget, length, with_metrics)
     returns = np.zeros(episodes)
-    largest_reward = 0.0
-    for done, step in rollouts.add_returns(returns, weights):
-        largest_reward = max(largest_reward, float(np.abs(step.rewards).max()))
-        budget.check(done, "")
+    lengths = np.zeros(episodes)
+    sums: dict[str, np.ndarray] = {name: np.zeros((2, episodes)) for name in problem.metric_names}
+    for first in range(0, episodes, rollouts.batch):
+        budget.check(first / episodes, "")
+        batch = slice(first, min(first + rollouts.batch, episodes))
+        watching = (table.look, partial(table.add, first)) if table else ()
+        earned, counted, measured = rollouts.totals(batch.stop - first, weights, *watching)
+        returns[batch] = earned[0]
+        lengths[batch] = counted[-1]
+        for name, values in measured.items():
+            sums.setdefault(name, np.zeros((2, episodes)))[:, batch] = values
+    if table and out:
+        write_atomically(out, table.text())
 
     mean, error = mean_and_error(returns)
     margin = float(special.stdtrit(episodes - 1, (1 + _CONFIDENCE) / 2)) * error
     if length != plain.horizon:  # The steps that were left out could add this much.
-        margin += plain.gamma**steps * largest_reward / (1 - plain.gamma)
-    return Simulation(J, mean, (mean - margin, mean + margin), error, steps, returns)
+        margin += plain.gamma**steps * rollouts.largest_reward / (1 - plain.gamma)
+    metrics = {name: _estimates(*values, lengths) for name, values in sums.items()}
+    return Simulation(J, mean, (mean - margin, mean + margin), error, steps, returns, metrics)
+
+
+def _estimates(discounted: np.ndarray, undiscounted: np.ndarray, lengths: np.ndarray) -> Metric:
+    """The average per step is a ratio of two means, whose error is found by the delta method."""
+    mean_length = float(lengths.mean()) or 1.0
+    per_step = float(undiscounted.mean()) / mean_length
+    _, error = mean_and_error(undiscounted - per_step * lengths)
+    return Metric(*mean_and_error(discounted), per_step, error / mean_length)
 
 
 def first_steps_of_episode(problem: Problem, policy: Policy, steps: int, seed: int) -> list[dict[str, Any]]:

@@ -2,17 +2,27 @@
 
 import inspect
 import logging
-import math
 from collections import Counter
-from collections.abc import Container, Iterable, Mapping, MappingView, Sequence
+from collections.abc import Callable, Container, Mapping, MappingView, Sized
 from itertools import islice
-from numbers import Real
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from decbench.model import arrays
 from decbench.model.episode import Episode, name_of
+from decbench.model.outcomes import (
+    SIMPLE,
+    SUM_TOLERANCE,
+    Outcomes,
+    ResultError,
+    as_number,
+    as_outcomes,
+    as_truth,
+    check_hashable,
+    short_repr,
+    takes_step,
+)
 from decbench.model.rules import Rules
 from decbench.model.set_order import OutcomeOrder
 from decbench.util import limits
@@ -23,23 +33,18 @@ from decbench.util.user_code import describe_error
 STATES = limits.Limit("enumerated state", "DECBENCH_MAX_RULES_STATES", 500_000)
 TRANSITIONS = limits.Limit("enumerated transition", "DECBENCH_MAX_RULES_TRANSITIONS", 10_000_000)
 
-# Distinct or repeated outcomes, with positive probabilities that sum to 1.
-Outcomes = Sequence[tuple[Any, float]]
-
-_SUM_TOLERANCE = 1e-6
 # In this many calls of each method, the attributes of its arguments are watched for changes.
 _WATCHED_CALLS = 200
 _SHORT_LIST = 100  # Up to this length, reading a limit would cost more than the list.
-_SIMPLE = frozenset({int, str, bool, float, type(None)})
-_NUMBERS: Any = (float, int, Real, np.bool_)
-_ARRAYS = (np.generic, np.ndarray)
-_FORMS = "Return a dict of probabilities, a list of (outcome, probability) pairs, or one hashable outcome."
 # What users may write for the optional parts, which would then have no effect.
 _OTHER_NAMES = {
     "terminal": ("is_terminal", "terminated", "done", "is_done"),
     "first_observation": ("first_observations", "first_observe", "initial_observation"),
+    "metrics": ("metric",),
     "discount": ("gamma", "discount_factor"),
 }
+
+Result = TypeVar("Result")
 
 log = logging.getLogger("decbench")
 
@@ -62,6 +67,7 @@ class CheckedRules:
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
         self.agents = len(self.agent_names)
+        self.has_metrics = not self._is_default("metrics") and takes_step(rules.metrics)
         self._order = OutcomeOrder(rules)
 
     def call(self, method: str, *arguments: Any) -> Any:
@@ -90,22 +96,13 @@ class CheckedRules:
         else:
             result = self.call(method, *arguments)
 
-        kind = type(result)
-        if kind in _SIMPLE:
-            if result != result:
-                self._refuse(method, arguments, result, "which is not equal to itself, so it cannot be an outcome.")
-            return ((result, 1.0),)
-        if kind is dict or (not isinstance(result, tuple) and isinstance(result, Mapping)):
-            return self._distribution(method, arguments, result, result.items())
-        if kind is not tuple and isinstance(result, list | MappingView):
-            pairs: list[Any] = list(result)  # type: ignore[arg-type]
-            self._check_length(method, arguments, pairs)
-            if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
-                self._refuse(method, arguments, result, f"which is a list, so not hashable, and not of pairs. {_FORMS}")
-            self._check_hashable(method, arguments, result, [outcome for outcome, _ in pairs])
-            return self._distribution(method, arguments, result, pairs)
-        self._check_hashable(method, arguments, result, (result,))
-        return ((result, 1.0),)
+        if isinstance(result, list | MappingView):
+            self._check_length(method, arguments, result)
+        try:
+            outcomes = as_outcomes(result)
+        except ResultError as fault:
+            self._refuse(method, arguments, result, str(fault))
+        return _normalised(self._order.applied(outcomes))
 
     def values(self, method: str, *arguments: Any) -> tuple[Any, ...]:
         """The list that `actions` or one of the `all_` methods returns."""
@@ -120,7 +117,7 @@ class CheckedRules:
             else:
                 result = list(islice(result, _limit_on(method).value + 1))
         self._check_length(method, arguments, result)
-        self._check_hashable(method, arguments, result, result)
+        self._read(check_hashable, method, arguments, result)
         return tuple(result)
 
     def refuse_mutation(self, culprit: str) -> NoReturn:
@@ -131,18 +128,14 @@ class CheckedRules:
         )
 
     def reward(self, *arguments: Any) -> float:
-        result = self.call("reward", *arguments)
-        number = result.item() if isinstance(result, _ARRAYS) and not result.ndim else result
-        if not (isinstance(number, _NUMBERS) and -1e308 < number < 1e308):
-            self._refuse("reward", arguments, result, "but a reward must be a finite number.")
-        return float(number)
+        return self._read(as_number, "reward", arguments, self.call("reward", *arguments))
+
+    def metrics(self, *arguments: Any) -> dict[str, float]:
+        """The numbers that `metrics` returns for a step, by name."""
+        return self._read(_as_metrics, "metrics", arguments, self.call("metrics", *arguments))
 
     def terminal(self, state: Any) -> bool:
-        result = self.call("terminal", state)
-        try:
-            return bool(result)
-        except (TypeError, ValueError):
-            self._refuse("terminal", (state,), result, "but must return True or False.")
+        return self._read(as_truth, "terminal", (state,), self.call("terminal", state))
 
     def check_step(self, state: Any, actions: tuple[Any, ...], choice: int, states: Container[Any]) -> None:
         """Ask every question about one step twice, as rules that draw at random would silently give a wrong model.
@@ -200,48 +193,42 @@ class CheckedRules:
     def _check_repeats(self, method: str, arguments: tuple[Any, ...], first: Any, second: Any) -> None:
         if first != second:
             fault = (
-                f"and then {_short(second)}. Equal arguments must give equal results: return the probabilities or the "
-                "expected reward and do not draw, and use values that compare by content, such as frozen dataclasses."
+                f"and then {short_repr(second)}. Equal arguments must give equal results: return the "
+                "probabilities or the expected reward and do not draw, and use values that compare by content, such as "
+                "frozen dataclasses."
             )
             self._refuse(method, arguments, first, fault)
 
-    def _distribution(self, method: str, arguments: tuple[Any, ...], result: Any, pairs: Iterable[Any]) -> Outcomes:
-        outcomes = []
-        for outcome, probability in pairs:
-            if not (isinstance(probability, _NUMBERS) and 0 <= probability < math.inf):
-                fault = f"in which {probability!r:.80} is not a probability. {_FORMS}"
-                self._refuse(method, arguments, result, fault)
-            if probability:
-                outcomes.append((outcome, float(probability)))
-        ordered = self._order.applied(outcomes)
-        total = 0.0
-        for _, probability in ordered:  # The built-in `sum` rounds differently from Python 3.12 on.
-            total += probability
-        if abs(total - 1) > _SUM_TOLERANCE:
-            fault = f"whose probabilities sum to {total:.9g}, not 1."
-            if type(result) is dict and total < 1:
-                fault += " A dict keeps only the last of equal keys; pairs may repeat."
-            self._refuse(method, arguments, result, fault)
-        if abs(total - 1) < 1e-15:
-            return ordered
-        return [(outcome, probability / total) for outcome, probability in ordered]
-
-    def _check_length(self, method: str, arguments: tuple[Any, ...], values: Sequence[Any]) -> None:
+    def _check_length(self, method: str, arguments: tuple[Any, ...], values: Sized) -> None:
         if len(values) > _SHORT_LIST:
             _limit_on(method).check(len(values), f"The length of {self._show(method, arguments)} is at least")
 
-    def _check_hashable(self, method: str, arguments: tuple[Any, ...], result: Any, values: Iterable[Any]) -> None:
+    def _read(self, form: Callable[[Any], Result], method: str, arguments: tuple[Any, ...], result: Any) -> Result:
         try:
-            hash(tuple(values))
-        except TypeError as error:
-            fault = f"but states, actions and observations must be hashable ({error}). Use a tuple or a frozenset."
-            self._refuse(method, arguments, result, fault)
+            return form(result)
+        except ResultError as fault:
+            self._refuse(method, arguments, result, str(fault))
 
     def _refuse(self, method: str, arguments: tuple[Any, ...], result: Any, fault: str) -> NoReturn:
-        raise InputError(f"{self._show(method, arguments)} returned {_short(result)}, {fault}")
+        raise InputError(f"{self._show(method, arguments)} returned {short_repr(result)}, {fault}")
 
     def _show(self, method: str, arguments: tuple[Any, ...]) -> str:
-        return f"{type(self.rules).__name__}.{method}({', '.join(map(_short, arguments))})"
+        return f"{type(self.rules).__name__}.{method}({', '.join(map(short_repr, arguments))})"
+
+
+def _normalised(outcomes: Outcomes) -> Outcomes:
+    total = 0.0
+    for _, probability in outcomes:  # The built-in `sum` rounds differently from Python 3.12 on.
+        total += probability
+    if abs(total - 1) < 1e-15:
+        return outcomes
+    return [(outcome, probability / total) for outcome, probability in outcomes]
+
+
+def _as_metrics(result: Any) -> dict[str, float]:
+    if not isinstance(result, Mapping) or not all(isinstance(name, str) and name for name in result):
+        raise ResultError("but must return a dict of numbers, whose keys are their names.")
+    return {name: as_number(value, f"the metric '{name}'") for name, value in result.items()}
 
 
 def _agent_names(agents: Any) -> arrays.Names:
@@ -273,15 +260,10 @@ def _rounded(outcomes: Outcomes) -> dict[Any, float]:
     return {outcome: round(probability, 9) for outcome, probability in outcomes}
 
 
-def _short(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) <= 200 else f"{text[:200]}..."
-
-
 def _looks_like_pairs(value: Any) -> bool:
     if type(value) is not tuple or len(value) < 2 or any(type(pair) is not tuple or len(pair) != 2 for pair in value):
         return False
-    return all(isinstance(p, float) for _, p in value) and abs(sum(p for _, p in value) - 1) < _SUM_TOLERANCE
+    return all(isinstance(p, float) for _, p in value) and abs(sum(p for _, p in value) - 1) < SUM_TOLERANCE
 
 
 def _problem_name(rules: Rules) -> str:
@@ -292,6 +274,6 @@ def _problem_name(rules: Rules) -> str:
     changed = []
     for key, parameter in inspect.signature(type(rules)).parameters.items():
         value = vars(rules).get(key)
-        if value is not None and type(value) in _SIMPLE and repr(value) != repr(parameter.default):
+        if value is not None and type(value) in SIMPLE and repr(value) != repr(parameter.default):
             changed.append(f"{key}={value}")
     return f"{type(rules).__name__}:{','.join(changed)}".removesuffix(":")

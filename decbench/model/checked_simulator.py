@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from collections.abc import Mapping
 from contextlib import redirect_stdout
 from functools import cached_property
 from typing import Any, NoReturn
@@ -9,6 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from decbench.model import arrays
+from decbench.model.outcomes import takes_step
 from decbench.model.problem import Problem
 from decbench.model.sampler import Sampler, SequentialSimulator
 from decbench.model.simulator import Simulator
@@ -51,6 +53,7 @@ class CheckedSimulator(Problem, Sampler):
         )
         self._observation_counts = np.array(self.observations)
         self._feature_count = 0
+        self._metric_names: arrays.Names = ()
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
@@ -82,7 +85,10 @@ class CheckedSimulator(Problem, Sampler):
         episodes = min(self.batch, 5 if self.agents == 3 else 3)  # not the number of agents, to detect swapped axes
         states = self.reset(rng, episodes)
         self.features(states)
-        result = self.step(rng, states, rng.integers(self.actions, size=(episodes, self.agents)))
+        actions = rng.integers(self.actions, size=(episodes, self.agents))
+        before = states.copy()
+        result = self.step(rng, states, actions.copy())
+        self._metric_names = tuple(self.metrics(before, actions, result[0]))
         return [part.tobytes() for part in result if part.dtype.kind in "biuf"]
 
     def reset(self, rng: np.random.Generator, episodes: int) -> np.ndarray:
@@ -103,6 +109,19 @@ class CheckedSimulator(Problem, Sampler):
         if ended.dtype != bool and not np.isin(ended, (0, 1)).all():
             self._refuse(f"step() returned {np.setdiff1d(ended, (0, 1))[0]} in ended; expected True or False.")
         return states, observations, rewards, ended.astype(bool)
+
+    @property
+    def metric_names(self) -> arrays.Names:
+        return self._metric_names
+
+    def metrics(self, states: np.ndarray, actions: np.ndarray, next_states: np.ndarray) -> dict[str, np.ndarray]:
+        if not takes_step(self.simulator.metrics):
+            return {}
+        given = self.simulator.metrics(states, actions, next_states)
+        if not isinstance(given, Mapping) or not all(isinstance(name, str) and name for name in given):
+            self._refuse(f"metrics() returned {given!r:.80}; expected a dict of arrays, whose keys are their names.")
+        shape = (len(states),)
+        return {name: self._numbers("metrics", f"'{name}'", own, "[episode]", shape) for name, own in given.items()}
 
     def features(self, states: np.ndarray) -> np.ndarray | None:
         episodes = len(states)

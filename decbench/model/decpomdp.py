@@ -4,9 +4,9 @@ import hashlib
 import logging
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -59,6 +59,8 @@ class DecPOMDP(Problem):
     episode : Episode
         What a model made from `Rules` has beyond its tensors: a horizon, a first observation, a terminal state and
         legal actions. The model that a `Solver` gets never has any of these.
+    metric_rewards : mapping
+        For each metric of the rules, its expected values in the shape of R.
 
     Examples
     --------
@@ -82,6 +84,7 @@ class DecPOMDP(Problem):
     observation_names: tuple[Names, ...]
     notes: tuple[str, ...] = ()
     episode: Episode = PLAIN
+    metric_rewards: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def from_arrays(
@@ -209,10 +212,21 @@ class DecPOMDP(Problem):
         model.R.flags.writeable = False
         return model
 
+    @property
+    def metric_names(self) -> Names:
+        """The keys of `metric_rewards`."""
+        return tuple(self.metric_rewards)
+
+    def with_reward(self, metric: str) -> "DecPOMDP":
+        """Return the model whose reward is one of its metrics."""
+        model = copy(self)
+        model._set(R=self.metric_rewards[metric])
+        return model
+
     def __copy__(self) -> "DecPOMDP":
         """A copy that shares the arrays, without any cached property."""
         model = object.__new__(type(self))
-        model._set(**{field.name: vars(self)[field.name] for field in fields(self) if field.name in vars(self)})
+        model._set(**{own.name: vars(self)[own.name] for own in fields(self) if own.name in vars(self)})
         return model
 
     def __post_init__(self) -> None:
@@ -225,8 +239,9 @@ class DecPOMDP(Problem):
         for matrix in (self.T, self.O):
             for array in (matrix.data, matrix.indices, matrix.indptr):
                 array.flags.writeable = False
-        self.R.flags.writeable = False
-        self.start.flags.writeable = False
+        self._set(metric_rewards={name: np.ascontiguousarray(own) for name, own in self.metric_rewards.items()})
+        for array in (self.R, self.start, *self.metric_rewards.values()):
+            array.flags.writeable = False
 
     def _set(self, **values: Any) -> None:
         vars(self).update(values)
@@ -272,7 +287,7 @@ class DecPOMDP(Problem):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, as pickle alone would give back writable arrays.
-        return type(self), tuple(vars(self).get(field.name) for field in fields(self))
+        return type(self), tuple(vars(self).get(own.name) for own in fields(self))
 
     @property
     def has_tensors(self) -> bool:

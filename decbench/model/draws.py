@@ -23,7 +23,7 @@ class RowSampler:
     """Samples from the rows of several dense or sparse tables of probabilities at once, such as one per agent."""
 
     def __init__(self, tables: Sequence[Any]) -> None:
-        parts = [_entries(table) for table in tables]
+        parts = [row_entries(table) for table in tables]
         lengths, columns, probabilities = (np.concatenate(part) for part in zip(*parts, strict=True))
         self._first_rows = np.cumsum([0, *(len(part[0]) for part in parts)])
         self._pointers = np.append(0, np.cumsum(lengths)).astype(np.uint64)
@@ -79,13 +79,17 @@ class ModelSimulator(Sampler):
         ended = np.zeros(len(states), dtype=bool) if end is None else following == end
         return following, observations, model.R[states, joint_actions], ended
 
+    def metrics(self, states: np.ndarray, actions: np.ndarray, next_states: np.ndarray) -> dict[str, np.ndarray]:
+        joint_actions = _strides(self.model.actions) @ actions.T
+        return {name: values[states, joint_actions] for name, values in self.model.metric_rewards.items()}
+
 
 def _strides(counts: Sequence[int]) -> np.ndarray:
     return np.cumprod([1, *counts[:0:-1]])[::-1]
 
 
-def _entries(table: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The number of non-zero entries in each row, their columns and their values."""
+def row_entries(table: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the number of non-zero entries in each row of a dense or sparse table, their columns and their values."""
     if sparse.issparse(table):
         return np.diff(table.indptr), table.indices, table.data
     rows = table.reshape(-1, table.shape[-1])

@@ -61,6 +61,8 @@ class Enumeration:
         self.target = array("q")
         self.probability = array("d")
         self.reward = array("d")
+        # For each metric, the transitions at which it is given, and its values there.
+        self.metrics: dict[str, tuple[array, array]] = {}
         self._index: dict[Any, int] = {}
         self._legal_joint_actions: dict[int, list[tuple[tuple[Any, ...], int]]] = {}
         self._is_at_horizon = False
@@ -124,6 +126,8 @@ class Enumeration:
                 self.target.append(self._number(following))
                 self.probability.append(probability)
                 self.reward.append(self.rules.reward(state, actions, following))
+                if self.rules.has_metrics:
+                    self._add_metrics(self.rules.metrics(state, actions, following))
                 if len(self.target) % _CALLS_PER_CHECK == 0:
                     self._check_size()
                     if len(self.target) == _CALLS_PER_CHECK:  # Rules that draw may also never stop growing.
@@ -131,6 +135,14 @@ class Enumeration:
             self.joint_action.append(joint_action)
             self.first_transition.append(len(self.target))
         self.first_choice.append(len(self.joint_action))
+
+    def _add_metrics(self, metrics: dict[str, float]) -> None:
+        for name, value in metrics.items():
+            if name not in self.metrics:
+                self.metrics[name] = (array("q"), array("d"))
+            transitions, values = self.metrics[name]
+            transitions.append(len(self.target) - 1)
+            values.append(value)
 
     def _number(self, state: Any) -> int:
         x = self._index.get(state)

@@ -32,7 +32,9 @@ class Objective:
             gamma = _default_discount(problem, horizon)
         if gamma == 1 and horizon is None and not problem.always_ends:
             message = "gamma must be less than 1 for the infinite horizon, but is 1."
-            if problem.episode.terminal_state is not None:
+            if problem.episode.terminal_state is not None and not problem.has_tensors:
+                message += f" {problem.name} is too large to show that all its episodes end."
+            elif problem.episode.terminal_state is not None:
                 message += f" The agents can keep an episode of {problem.name} from ending."
             raise InputError(f"{message} Add --horizon to allow it.")
         return cls(problem, float(gamma), horizon)
@@ -58,15 +60,24 @@ class Objective:
         if not problem.has_tensors:
             return Objective(problem, self.gamma, steps)
 
-        end = episode.terminal_state
-        if steps is not None and not takes_horizon and (episode.horizon is not None or end is not None):
-            problem = plain.with_clock(problem.tensors(), steps)
-            end = problem.states - 1
-            steps = None
+        has_end = episode.terminal_state is not None
+        needs_clock = steps is not None and not takes_horizon and (episode.horizon is not None or has_end)
+        if needs_clock:
+            return Objective(problem, self.gamma, steps).with_clock()
         if steps is None and self.gamma == 1:
+            end = self.problem.tensors().episode.terminal_state
             assert end is not None
             return Objective(*plain.discounted(problem.tensors(), end))
         return Objective(problem, self.gamma, steps)
+
+    def with_clock(self) -> "Objective":
+        """Return a discounted objective without a horizon that is equivalent to this plain one on tensors."""
+        if self.horizon is None:
+            return self
+        model = plain.with_clock(self.problem.tensors(), self.horizon)
+        if self.gamma == 1:
+            return Objective(*plain.discounted(model, model.states - 1))
+        return Objective(model, self.gamma)
 
     def _plain_horizon(self, takes_horizon: bool) -> int | None:
         """The horizon of the plain objective, in which a first observation takes a step."""

@@ -16,6 +16,7 @@ from decbench.util.errors import InputError
 from decbench.util.fingerprint import Fingerprint
 
 if TYPE_CHECKING:  # The base class names the types that its methods exchange, but never imports them.
+    from decbench.factored.problem import FactoredProblem
     from decbench.model.decpomdp import DecPOMDP
     from decbench.policy.policy import Policy
 
@@ -25,8 +26,8 @@ SAMPLING_ADVICE = "`decbench run --algo fitted` to find a policy, and `decbench 
 class Problem(ABC):
     """A loaded problem of any kind.
 
-    All code outside the loaders asks a problem for a view, and never for its class. The views are `tensors` and
-    `sampler`. A kind builds a view when it is asked for it, and must offer at least one of the two.
+    All code outside the loaders asks a problem for a view, and never for its class. The views are `tensors`,
+    `sampler` and `factored`. A kind builds a view when it is asked for it, and must offer one of the first two.
 
     Attributes
     ----------
@@ -113,6 +114,30 @@ class Problem(ABC):
     def is_exact(self) -> bool:
         """Whether a policy's J is computed exactly, by `exact_value` or on the tensors. Otherwise it is estimated."""
         return self.has_tensors
+
+    @property
+    def factored(self) -> "FactoredProblem | None":
+        """The problem as a graph of factors, if it has one."""
+        return None
+
+    @property
+    def metric_names(self) -> Names:
+        """The names of the quantities that can be reported beside J."""
+        return ()
+
+    def with_reward(self, metric: str) -> "Problem":
+        """Return the problem whose reward is a metric. Only a kind that has metrics and exact values defines this.
+
+        Parameters
+        ----------
+        metric : str
+            One of `metric_names`.
+
+        Returns
+        -------
+        Problem
+        """
+        return self.tensors("The exact value of a metric").with_reward(metric)
 
     def tensors(self, purpose: str = "This") -> "DecPOMDP":
         """Return the problem as sparse tensors, with the same actions, observations and episode structure.

@@ -1,7 +1,7 @@
 """`Rules`: a problem stated as a few methods over the user's own states, actions and observations."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from decbench.model.episode import name_of
@@ -95,6 +95,13 @@ class Rules(ABC):
     def terminal(self, state: Any) -> bool:
         """Return whether the episode ends in `state`. Optional. Only `reward` is asked about a terminal state."""
         return False
+
+    def metrics(self, state: Any, actions: tuple[Any, ...], next_state: Any) -> Mapping[str, float]:
+        """Return further numbers of a step, by name, which can be reported beside J and earn nothing. Optional.
+
+        A name that a step leaves out counts as 0 there.
+        """
+        return {}
 
     def state_name(self, state: Any) -> str:
         """Return the name of `state` in messages, episodes and model files. Optional."""

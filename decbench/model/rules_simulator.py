@@ -3,6 +3,7 @@
 import copy
 import math
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, NoReturn
@@ -10,8 +11,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from decbench.model.alphabet import NO_CHOICE, Alphabet, episode_of_rules
-from decbench.model.checked_rules import CheckedRules, Outcomes
+from decbench.model.checked_rules import CheckedRules
 from decbench.model.episode import END, OTHER, START, Episode, name_of
+from decbench.model.outcomes import Outcomes
 from decbench.model.problem import SAMPLING_ADVICE, Problem
 from decbench.model.rules import Rules
 from decbench.model.sampler import Sampler
@@ -41,6 +43,7 @@ class RulesSimulator(Problem, Sampler):
         self.rules = CheckedRules(rules)
         self.refusal = refusal
         self._reward_factor = 1.0
+        self._metric_names: dict[str, float] = {}
         self.name = self.rules.name
         self.agent_names = self.rules.agent_names
         self.discount = self.rules.discount
@@ -117,6 +120,19 @@ class RulesSimulator(Problem, Sampler):
                     observations[k, agent] = indices.get((_draw(outcomes, rng), legal), indices[OTHER, NO_CHOICE])
         return following, observations, rewards, ended
 
+    @property
+    def metric_names(self) -> tuple[str, ...]:
+        return tuple(self._metric_names)
+
+    def metrics(self, states: np.ndarray, actions: np.ndarray, next_states: np.ndarray) -> dict[str, np.ndarray]:
+        found: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(states)))
+        for k, (cell, chosen, following) in enumerate(zip(states, actions.tolist(), next_states, strict=True)):
+            if self.rules.has_metrics and not cell.is_first and not self.rules.terminal(cell.state):
+                joint = self._joint_action(cell.state, chosen)
+                for name, value in self.rules.metrics(cell.state, joint, following.state).items():
+                    found[name][k] = value
+        return dict(found)
+
     def features(self, states: np.ndarray) -> np.ndarray:
         """The first numbers in each state. Other values are hashed to numbers."""
         features = np.zeros((len(states), 1 + _FEATURES))
@@ -174,6 +190,8 @@ class RulesSimulator(Problem, Sampler):
                 joint = self._joint_action(state, [legal[int(rng.random() * len(legal))] for legal in legal_sets])
                 following = _draw(rules.outcomes("transition", state, joint), rng)
                 rules.reward(state, joint, following)
+                if rules.has_metrics:
+                    self._metric_names |= rules.metrics(state, joint, following)
                 state = following
                 length += 1
             steps += length + 1

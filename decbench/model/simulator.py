@@ -5,7 +5,7 @@ import inspect
 import pickle
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -120,6 +120,23 @@ class Simulator(ABC):
             states' own numbers are used.
         """
         return None
+
+    def metrics(self, states: np.ndarray, actions: np.ndarray, next_states: np.ndarray) -> Mapping[str, Any]:
+        """Report further numbers of a step, which `simulate` gives beside the return. They earn nothing.
+
+        Parameters
+        ----------
+        states, actions : ndarray
+            What `step` was given.
+        next_states : ndarray
+            The states that it returned.
+
+        Returns
+        -------
+        dict
+            For each metric's name, one number per episode. The default is no metrics.
+        """
+        return {}
 
     # Unlike properties, these let a subclass assign its own.
     @cached_property

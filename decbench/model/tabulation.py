@@ -70,6 +70,7 @@ def tabulate(rules: CheckedRules, budget: Budget) -> DecPOMDP:
         action_names=tuple(alphabet.action_names() for alphabet in alphabets),
         observation_names=tuple(map(Alphabet.signal_names, alphabets, signals)),
         episode=replace(episode, terminal_state=terminal_state, max_horizon=max_horizon, rule_states=len(found.states)),
+        metric_rewards={name: graph.expected_metric(name)[choice.T] for name in found.metrics},
     )
 
 
@@ -117,6 +118,13 @@ class _Graph:
         self.first_sets = (NO_CHOICE,) * found.rules.agents
         if not self.observes_first and starts.min() < len(found.states):
             self.first_sets = found.profiles.keys_in_order[found.profile[starts.min()]]
+
+    def expected_metric(self, name: str) -> np.ndarray:
+        """A metric's expected value after each choice."""
+        transitions, given = self._found.metrics[name]
+        values = np.zeros(len(self.probability))
+        values[np.array(transitions)] = given
+        return means(values, self.probability, self.first_transition[:-1])
 
     def choices_by_action(self, alphabets: list[Alphabet]) -> np.ndarray:
         """choice[a, x], which the joint action a stands for in state x."""

@@ -1,5 +1,6 @@
 """One agent's stochastic finite-state controller."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -133,6 +134,46 @@ class Controller:
         """Whether all actions and node transitions are deterministic. The first node may still be random."""
         return np.count_nonzero(self.action) == self.nodes and self.edges.nnz == self.edges.shape[0]
 
+    @cached_property
+    def tables_digest(self) -> bytes:
+        """A hash of π and λ. Agents *share* a controller if these are equal, whatever their first nodes."""
+        edges = self.edges
+        arrays = (self.action + 0.0, edges.data, edges.indices, edges.indptr)  # -0.0 becomes 0.0
+        return hashlib.sha256(repr(self.action.shape).encode() + b"".join(map(np.ndarray.tobytes, arrays))).digest()
+
+    def starting_in(self, initial: Any) -> "Controller":
+        """Return the same controller with another start. The two share their arrays.
+
+        Parameters
+        ----------
+        initial : int or array_like of shape (Z,)
+            The first node, or its distribution.
+
+        Returns
+        -------
+        Controller
+
+        Raises
+        ------
+        InputError
+            If there is no such node, or the distribution is invalid.
+
+        Examples
+        --------
+        Three agents take turns.
+
+        >>> import decbench
+        >>> cycle = decbench.Controller.deterministic(0, [1, 0, 0], [[1], [2], [0]], actions=2)
+        >>> decbench.Policy([cycle.starting_in(node) for node in range(3)]).start().act()
+        (1, 0, 0)
+        """
+        if np.ndim(initial) == 0:
+            initial = np.arange(self.nodes) == _indices(initial, "start", 0, self.nodes, "node")
+        first = distributions(initial, "initial", 1)
+        if len(first) != self.nodes:
+            raise InputError(f"initial has {len(first)} entries, but the controller has {self.nodes} nodes.")
+        return _with_tables_of(self, first)
+
     def likeliest(self) -> tuple[int, np.ndarray, np.ndarray]:
         """Return the most probable choice of every row.
 
@@ -169,9 +210,7 @@ class Controller:
         return _frozen(self.edges.toarray().reshape(self.nodes, -1, self.nodes))
 
     def _content(self) -> tuple[Any, ...]:
-        edges = self.edges
-        arrays = (self.initial + 0.0, self.action + 0.0, edges.data, edges.indices, edges.indptr)  # -0.0 becomes 0.0
-        return self.action.shape, *(array.tobytes() for array in arrays)
+        return self.tables_digest, (self.initial + 0.0).tobytes()
 
     def __eq__(self, other: object) -> bool:
         return self._content() == other._content() if isinstance(other, Controller) else NotImplemented
@@ -180,11 +219,20 @@ class Controller:
         return hash(self._content())
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if "tables_owner" in vars(self):  # The arrays are then pickled once for all that share them.
+            return Controller.starting_in, (vars(self)["tables_owner"], self.initial)
         # Through the constructor, as pickle alone would give back writable arrays.
         return type(self), (self.initial, self.action, self.edges if "edges" in vars(self) else self.transition)
 
     def __repr__(self) -> str:
         return f"Controller(nodes={self.nodes}, actions={self.actions}, observations={self.observations})"
+
+
+def _with_tables_of(controller: Controller, initial: np.ndarray) -> Controller:
+    shared = object.__new__(Controller)
+    tables = {name: getattr(controller, name) for name in ("action", "edges", "tables_digest")}
+    vars(shared).update(tables, initial=initial, tables_owner=vars(controller).get("tables_owner", controller))
+    return shared
 
 
 def legal_controller(controller: Controller, legal: np.ndarray) -> Controller:

@@ -1,0 +1,89 @@
+"""The exact value of a policy on a factored problem, as the sum of the values of its parts and its count terms."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import TypeVar
+
+from decbench.evaluation.components import Convolution, Course, course_of, discounts
+from decbench.factored.structure import Part, Piece, Structure
+from decbench.policy.policy import Controller, Policy
+from decbench.util.budget import Budget
+
+# What a part without agents is given, since its tensors have one all the same.
+_IDLE = Controller([1], [[1]], [[[1]]])
+
+Value = TypeVar("Value")
+
+
+def policy_of_part(part: Part, controllers: Sequence[Controller]) -> Policy:
+    """Return the policy of a part's agents, given the controllers of all agents."""
+    return Policy([controllers[agent] for agent in part.members.agents] or [_IDLE])
+
+
+class PartValues:
+    """Computes J from a structure. Like parts under like controllers are computed once, also from call to call.
+
+    `evaluator_of` makes the function that values a policy on the tensors of a piece.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        gamma: float,
+        horizon: int | None,
+        budget: Budget,
+        evaluator_of: Callable[[Piece], Callable[[Policy], float]],
+    ) -> None:
+        self._structure = structure
+        self._gamma = gamma
+        self._horizon = horizon
+        self._budget = budget
+        self._evaluator_of = evaluator_of
+        self._evaluators: dict[Piece, Callable[[Policy], float]] = {}
+        self._known_values: dict[Hashable, float] = {}
+        self._known_courses: dict[Hashable, Course] = {}
+
+    def value(self, policy: Policy) -> float:
+        """Return a policy's J."""
+        structure = self._structure
+        values = []
+        if structure.count_terms:
+            courses, self._known_courses = self._each(structure.components, policy, self._course, self._known_courses)
+            values += [convolution.value(courses, self._budget) for convolution in self._convolutions]
+        if structure.are_parts_in_components:
+            return math.fsum([*values, *(course.value for course in courses)])
+        of_parts, self._known_values = self._each(structure.parts, policy, self._part_value, self._known_values)
+        return math.fsum([*values, *of_parts])
+
+    def _each(
+        self,
+        parts: Sequence[Part],
+        policy: Policy,
+        compute: Callable[[Piece, Policy], Value],
+        known: dict[Hashable, Value],
+    ) -> tuple[list[Value], dict[Hashable, Value]]:
+        """The result for each part, and the results that the next call may reuse."""
+        results = []
+        latest: dict[Hashable, Value] = {}
+        for part in parts:
+            own = policy_of_part(part, policy.agents)
+            key = (part.piece, own)
+            if key not in latest:
+                self._budget.check(len(results) / len(parts), f"part {len(results) + 1:,} of {len(parts):,}")
+                latest[key] = known[key] if key in known else compute(part.piece, own)
+            results.append(latest[key])
+        return results, latest
+
+    def _part_value(self, piece: Piece, policy: Policy) -> float:
+        if piece not in self._evaluators:
+            self._evaluators[piece] = self._evaluator_of(piece)
+        return self._evaluators[piece](policy)
+
+    def _course(self, piece: Piece, policy: Policy) -> Course:
+        return course_of(piece, policy.agents, discounts(self._gamma, self._horizon), self._budget)
+
+    @cached_property
+    def _convolutions(self) -> list[Convolution]:
+        weights = discounts(self._gamma, self._horizon)
+        return [Convolution(term, self._structure.components, weights) for term in self._structure.count_terms]
