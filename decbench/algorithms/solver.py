@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from decbench.model.objective import Objective
 from decbench.policy.policy import Policy
 from decbench.util import clock
 from decbench.util.budget import Budget
+
+if TYPE_CHECKING:
+    from decbench.factored.problem import FactoredProblem
 
 # A solver's `TrueValues` are kept under a key that is no identifier, so that no subclass's attribute can clash with it.
 _TRUE_VALUES = "true values"
@@ -134,6 +137,23 @@ class Solver(ABC):
         InputError
             If the algorithm cannot do the run. A `LimitError` says that the problem is too large for it.
         """
+
+    @classmethod
+    def on_factors(cls, problem: "FactoredProblem") -> "type[Solver] | None":
+        """Return the class that does this algorithm's work on the factors of a problem, if there is one.
+
+        Parameters
+        ----------
+        problem : FactoredProblem
+            A loaded `Factored`.
+
+        Returns
+        -------
+        type or None
+            With None, which is the default, the algorithm gets the problem's tensors, or the problem as a simulator if
+            its traits allow that.
+        """
+        return None
 
     def warm_up(self) -> None:  # noqa: B027
         """Compile code. This is called first, and does not count as the solver's time."""

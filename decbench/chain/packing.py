@@ -63,6 +63,11 @@ class Packing:
         rows = [np.arange(self._first[i], self._first[i + 1], shape[-1]) for i, shape in enumerate(self._shapes)]
         return np.concatenate([*rows, [self._zero_place]])
 
+    def places_of(self, agents: Sequence[int]) -> np.ndarray:
+        """Return the place of each entry of the theta that these agents would have by themselves."""
+        own = np.concatenate([np.arange(self._first[3 * agent], self._first[3 * agent + 3]) for agent in agents])
+        return np.append(own, np.full(round_up(len(own) + 1, 4) - len(own), self._zero_place))
+
     def initial_places(self) -> np.ndarray:
         """Return the places [agent, z] of the joint ν."""
         return self._zero_in_padding(self._origins(_NU) + self._own_nodes())

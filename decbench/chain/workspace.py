@@ -53,6 +53,7 @@ class Workspace:
     ) -> None:
         self.model = model
         self.packing = packing
+        self.reward_range = float(np.ptp(model.R))
         threads = min(threads, numba.config.NUMBA_NUM_THREADS)
         check_memory(workspace_bytes(model, packing, representation, threads), model, packing)
         policy, matrix = _lay_out(model, packing, representation or _fastest(model, packing, threads), threads)
@@ -123,7 +124,7 @@ def workspace_bytes(
 
 def check_memory(needed: float, model: DecPOMDP, packing: Packing, advice: str = "Or use fewer nodes.") -> None:
     """Raise a LimitError if these bytes pass the memory limit."""
-    nodes = ",".join(map(str, packing.nodes))
+    nodes = ",".join(map(str, packing.nodes)) if len(packing.nodes) <= 6 else f"up to {max(packing.nodes)}"
     limits.MEMORY.check(needed, f"{model.name} with {nodes} nodes needs about", advice)
 
 

@@ -66,7 +66,10 @@ def build(agents: int) -> DecPOMDP | Factored:
         return street(agents)
     model = problem_of(street(agents)).tensors()
     names = tuple("fire" + "-".join(map(str, levels)) for levels in product(range(LEVELS), repeat=agents + 1))
-    return replace(model, T=stacked([model.T]), O=stacked([model.O]), R=decimals(model.R), state_names=names)
+    uniform = np.full(model.states, 1 / model.states)
+    return replace(
+        model, T=stacked([model.T]), O=stacked([model.O]), R=decimals(model.R), start=uniform, state_names=names
+    )
 
 
 class FireGraph(Simulator):

@@ -44,12 +44,16 @@ log = logging.getLogger("decbench")
 
 @dataclass(frozen=True)
 class Context:
-    """What a loader may need. Paths are relative to `base`. An object from a file has a `plugin` and a `call`."""
+    """What a loader may need. Paths are relative to `base`. An object from a file has a `plugin` and a `call`.
+
+    `for_sampling` says that only samples are needed, so that large rules are not enumerated.
+    """
 
     base: Path | None = None
     budget: Budget = field(default_factory=Budget)
     plugin: PluginFile | None = None
     call: str = ""
+    for_sampling: bool = False
 
     def identify(self, stated: object, released: str | None = None) -> Fingerprint:
         """Return the fingerprint of a user's object, which every run will get a copy of."""
@@ -66,21 +70,25 @@ class Loader(NamedTuple):
     load: Callable[[Any, Context], Problem]
 
 
-def load(statement: Statement, base: Path | None = None, budget: Budget | None = None) -> Problem:
-    """Load any problem. Paths are relative to `base`.
+def load(
+    statement: Statement, base: Path | None = None, budget: Budget | None = None, for_sampling: bool = False
+) -> Problem:
+    """Load any problem. The arguments are those of a `Context`.
 
     Text that spells a built-in name always means that problem; write ./tiger for a file called tiger.
     """
     if isinstance(statement, Problem):
         return statement
-    return _load(statement, Context(base, budget or Budget()))
+    return _load(statement, Context(base, budget or Budget(), for_sampling=for_sampling))
 
 
-def load_as_it_is_now(statement: Statement, base: Path | None = None, budget: Budget | None = None) -> Problem:
+def load_as_it_is_now(
+    statement: Statement, base: Path | None = None, budget: Budget | None = None, for_sampling: bool = False
+) -> Problem:
     """Like `load`, for runs that are stored. A user's simulator may have been changed since it was loaded."""
     if isinstance(statement, CheckedSimulator) and not statement.is_from_file:
         statement = statement.simulator
-    return load(statement, base, budget)
+    return load(statement, base, budget, for_sampling)
 
 
 def load_untried(statement: Statement) -> Problem:
@@ -209,7 +217,7 @@ def _from_rules(rules: Rules, context: Context) -> Problem:
 
     with redirect_stdout(sys.stderr):  # The user's methods may print.
         try:
-            return tabulate(CheckedRules(rules), context.budget)
+            return tabulate(CheckedRules(rules), context.budget, context.for_sampling)
         except LimitError as error:
             refusal = str(error)
         # Outside the handler, so that the enumeration's memory is free again.
@@ -217,7 +225,8 @@ def _from_rules(rules: Rules, context: Context) -> Problem:
         problem = RulesSimulator(rules, refusal)
     identity = context.identify(rules, released)
     problem.fingerprint = identity._replace(released=identity.released and released)
-    log.warning(f"The rules of {problem.name} are too large for tensors, so they serve as a simulator. {refusal}")
+    cause = "are large, and only samples are needed" if context.for_sampling else "are too large for tensors"
+    log.warning(f"The rules of {problem.name} {cause}, so they serve as a simulator. {refusal}")
     return problem
 
 

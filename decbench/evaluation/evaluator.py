@@ -15,9 +15,9 @@ bound, a note says so.
 import logging
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,7 +35,6 @@ from decbench.evaluation.error_bounds import (
 )
 from decbench.evaluation.high_precision import high_precision_value
 from decbench.evaluation.reachable import ChainBuilder, Deterministic, ReachableChain
-from decbench.factored.structure import Piece
 from decbench.model.decpomdp import DecPOMDP
 from decbench.model.objective import Objective
 from decbench.policy.policy import Controller, Policy
@@ -119,6 +118,8 @@ class Evaluator:
         gets the very same value, so that a trace never falls by rounding.
         """
         if isinstance(policies, PackedPolicies) and len(policies):
+            if self._parts:
+                return self._parts.values(policies)
             # Unpacking a policy takes longer than sweeping it, so the problem is asked only about the first.
             has_own_method = self._own_value(policies[0]) is not None
             if not has_own_method and self._plain.horizon is None:
@@ -280,9 +281,7 @@ class Evaluator:
         if not structure:
             return None
 
-        def evaluator_of(piece: Piece) -> Callable[[Policy], float]:
-            return Evaluator(replace(plain, problem=piece.model), self._budget, max_bytes=self._max_bytes).value
-
+        evaluator_of = partial(Evaluator, budget=self._budget, max_bytes=self._max_bytes)
         parts = late_import("decbench.evaluation.parts")
         return parts.PartValues(structure, plain.gamma, plain.horizon, self._budget, evaluator_of)
 

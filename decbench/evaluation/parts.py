@@ -3,12 +3,19 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
+
+from decbench.chain.packing import PackedPolicies, Packing
 from decbench.evaluation.components import Convolution, Course, course_of, discounts
 from decbench.factored.structure import Part, Piece, Structure
+from decbench.model.objective import Objective
 from decbench.policy.policy import Controller, Policy
 from decbench.util.budget import Budget
+
+if TYPE_CHECKING:
+    from decbench.evaluation.evaluator import Evaluator
 
 # What a part without agents is given, since its tensors have one all the same.
 _IDLE = Controller([1], [[1]], [[[1]]])
@@ -24,7 +31,7 @@ def policy_of_part(part: Part, controllers: Sequence[Controller]) -> Policy:
 class PartValues:
     """Computes J from a structure. Like parts under like controllers are computed once, also from call to call.
 
-    `evaluator_of` makes the function that values a policy on the tensors of a piece.
+    `evaluator_of` makes the evaluator for the tensors of a piece.
     """
 
     def __init__(
@@ -33,14 +40,15 @@ class PartValues:
         gamma: float,
         horizon: int | None,
         budget: Budget,
-        evaluator_of: Callable[[Piece], Callable[[Policy], float]],
+        evaluator_of: Callable[[Objective], "Evaluator"],
     ) -> None:
         self._structure = structure
         self._gamma = gamma
         self._horizon = horizon
         self._budget = budget
         self._evaluator_of = evaluator_of
-        self._evaluators: dict[Piece, Callable[[Policy], float]] = {}
+        self._evaluators: dict[Piece, Evaluator] = {}
+        self._series_evaluators: dict[Piece, Evaluator] = {}
         self._known_values: dict[Hashable, float] = {}
         self._known_courses: dict[Hashable, Course] = {}
 
@@ -55,6 +63,25 @@ class PartValues:
             return math.fsum([*values, *(course.value for course in courses)])
         of_parts, self._known_values = self._each(structure.parts, policy, self._part_value, self._known_values)
         return math.fsum([*values, *of_parts])
+
+    def values(self, policies: PackedPolicies) -> list[float]:
+        """Return the J of each policy of an EM run. Each part sweeps through the whole series at once."""
+        if self._structure.count_terms:
+            return [self.value(policy) for policy in policies]
+        packing = policies.packing
+        totals = np.zeros(len(policies))
+        for part in self._structure.parts:
+            agents = part.members.agents
+            if not agents:
+                totals += self._part_value(part.piece, Policy([_IDLE]))
+                continue
+            if part.piece not in self._series_evaluators:
+                objective = Objective(part.piece.model, self._gamma, self._horizon).with_clock()
+                self._series_evaluators[part.piece] = self._evaluator_of(objective)
+            own_packing = Packing(part.piece.model, [packing.nodes[agent] for agent in agents])
+            own = PackedPolicies(own_packing, policies.thetas.take(packing.places_of(agents), axis=1))
+            totals += self._series_evaluators[part.piece].values(own)
+        return totals.tolist()
 
     def _each(
         self,
@@ -77,8 +104,8 @@ class PartValues:
 
     def _part_value(self, piece: Piece, policy: Policy) -> float:
         if piece not in self._evaluators:
-            self._evaluators[piece] = self._evaluator_of(piece)
-        return self._evaluators[piece](policy)
+            self._evaluators[piece] = self._evaluator_of(Objective(piece.model, self._gamma, self._horizon))
+        return self._evaluators[piece].value(policy)
 
     def _course(self, piece: Piece, policy: Policy) -> Course:
         return course_of(piece, policy.agents, discounts(self._gamma, self._horizon), self._budget)

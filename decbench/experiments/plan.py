@@ -65,7 +65,7 @@ def plan(config: Config, problems: Sequence[Any], flags: Mapping[str, Any]) -> l
     names = [selection.algorithm(entry).name for entry in selection.algorithms]
     labels = entry_labels(selection.algorithms, names, overrides)
     algorithm_labels = dict(zip(map(_key, selection.algorithms), labels, strict=True))
-    loaded = [load_entry(entry) for entry in selection.problems]
+    loaded = [load_entry(entry, selection.only_samples(entry)) for entry in selection.problems]
     bare_entries = [replace(entry, parameters={}) for entry in selection.problems]
     problem_labels = entry_labels(bare_entries, [problem.name for problem in loaded], overrides)
 
@@ -86,10 +86,10 @@ def task_of(problem: Problem, algorithm: Algorithm, settings: Settings, init: Po
     return Task(Objective.resolve(problem, settings.gamma, settings.horizon), algorithm, settings, init)
 
 
-def load_entry(entry: Entry) -> Problem:
+def load_entry(entry: Entry, for_sampling: bool = False) -> Problem:
     """Load an entry's problem. An error names the entry's line."""
     with blaming(entry.where):
-        return supervised(partial(load_as_it_is_now, entry.subject, entry.base))
+        return supervised(partial(load_as_it_is_now, entry.subject, entry.base, for_sampling=for_sampling))
 
 
 class _Selection:
@@ -114,6 +114,10 @@ class _Selection:
                 check_names(algorithm)
             self._loaded[_key(entry)] = algorithm
         return self._loaded[_key(entry)]
+
+    def only_samples(self, problem: Entry) -> bool:
+        """Whether all the algorithms that run on a problem can do without its tensors."""
+        return all(traits_of(self.algorithm(entry).load()).simulator for entry in self.algorithms_for(problem))
 
     def precedence(self, problem: Entry, algorithm: Entry) -> list[Entry]:
         """The entries that give a run's values. A later one overrides an earlier one."""

@@ -49,7 +49,7 @@ log = logging.getLogger("decbench")
 
 def check(solver_class: type[Solver], objective: Objective, settings: Settings, start: Policy) -> None:
     """Raise an InputError, quickly, if the run cannot work."""
-    plain = _plain_objective(solver_class, objective, settings)
+    solver_class, plain = _as_run(solver_class, objective, settings)
     _check(solver_class, plain, settings, start)
 
 
@@ -89,9 +89,9 @@ def perform(
     -------
     RunRecord
     """
-    plain = _plain_objective(solver_class, objective, settings)
+    solver_class, plain = _as_run(solver_class, objective, settings)
     _check(solver_class, plain, settings, start)
-    run = _Run(solver_class, plain, settings, start, description, is_exact=objective.problem.is_exact)
+    run = _Run(solver_class, plain, settings, start, description, is_exact=plain.problem.is_exact)
     try:
         try:
             run.start()
@@ -112,10 +112,13 @@ def perform(
     return replace(record, policy=policy)
 
 
-def _plain_objective(solver_class: type[Solver], objective: Objective, settings: Settings) -> Objective:
-    """The objective as the algorithm sees it."""
+def _as_run(solver_class: type[Solver], objective: Objective, settings: Settings) -> tuple[type[Solver], Objective]:
+    """The class that does the algorithm's work on this problem, and the objective as it sees it."""
+    factored = objective.problem.factored
+    on_factors = solver_class.on_factors(factored) if factored else None
+    solver_class = on_factors or solver_class
     traits = traits_of(solver_class)
-    if not traits.simulator:
+    if not traits.simulator and not on_factors:
         objective = objective.on_tensors(settings.algo)
     plain = objective.plain(takes_horizon=traits.horizon)
     if plain.horizon is not None and not traits.horizon:
@@ -124,13 +127,13 @@ def _plain_objective(solver_class: type[Solver], objective: Objective, settings:
             "algorithms that can, such as solve. A solver of your own declares that it can with "
             "`traits = decbench.Traits(horizon=True)`."
         )
-    return plain
+    return solver_class, plain
 
 
 def _check(solver_class: type[Solver], plain: Objective, settings: Settings, start: Policy) -> None:
     parameter_values(solver_class, settings)
     start.check_fits(plain.problem)
-    model: Any = _shielded(plain.problem) if plain.problem.has_tensors else plain.problem
+    model: Any = _shielded(plain.problem) if plain.problem.has_tensors and not plain.problem.factored else plain.problem
     solver_class.check(model, start, _solver_settings(plain, settings))
 
 
@@ -142,7 +145,7 @@ def _solver_settings(plain: Objective, settings: Settings) -> Settings:
 
 def _solver_problem(solver_class: type[Solver], problem: Problem) -> Problem:
     """A solver's own copy of the problem, through which it cannot change the one that it is judged by."""
-    if problem.has_tensors:
+    if problem.has_tensors and not problem.factored:
         return _shielded(problem)
     # A second simulator may need environments of its own, and the package's algorithms only ever sample.
     if not solver_class.__module__.startswith("decbench.algorithms."):

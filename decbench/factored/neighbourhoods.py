@@ -22,7 +22,7 @@ class Neighbourhoods:
         self._graph = graph
         transitions = [graph.slots[variable.after].parents for variable in graph.variables]
         observations = [graph.slots[agent.observation].parents for agent in graph.agents]
-        self.variables_read, self._actions_felt = self._links(transitions)
+        self._variables_read, self._actions_felt = self._links(transitions)
         self._variables_seen, self._actions_seen = self._links(observations)
         self._variables_rewarded, self._actions_rewarded = self._links(term.parents for term in graph.terms)
 
@@ -30,10 +30,23 @@ class Neighbourhoods:
     def agents_near(self) -> sparse.csr_array:
         """[agent, other]: whether the agent's action reaches the other's variables, observation or reward terms."""
         changed = self._actions_felt.T
-        reached = changed + changed @ _local(self.variables_read).T
+        reached = changed + changed @ _local(self._variables_read).T
         terms = _local(self._actions_rewarded.T + changed @ self._variables_rewarded.T)
         near = reached @ _local(self._own_variables).T + _local(self._actions_seen).T + terms @ terms.T
         return sparse.csr_array(near + sparse.identity(len(self._graph.agents)) > 0, dtype=float)
+
+    @cached_property
+    def variable_links(self) -> sparse.csr_array:
+        """[variable, other]: how many of the variables and actions that their transitions involve the two share."""
+        involved = _local(sparse.hstack([self._variables_read, self._actions_felt]))
+        return sparse.csr_array(involved @ involved.T + self._variables_read + self._variables_read.T)
+
+    @cached_property
+    def colourings(self) -> list[np.ndarray]:
+        """Colours of the agents, which differ if one observes the other's action, or if both act on one variable."""
+        felt = _local(self._actions_felt.T)
+        seen = _local(self._actions_seen.T) + felt @ _local(self._variables_seen).T
+        return [_greedy_colours(seen + seen.T), _greedy_colours(felt @ felt.T)]
 
     @cached_property
     def features(self) -> tuple[sparse.csr_array, int]:
@@ -91,3 +104,13 @@ def _local(links: sparse.csr_array) -> sparse.csr_array:
     links.data[np.bincount(links.indices)[links.indices] > MAX_LOCAL] = 0
     links.eliminate_zeros()
     return links
+
+
+def _greedy_colours(links: sparse.csr_array) -> np.ndarray:
+    """Give each row in turn the lowest colour that none of its neighbours has."""
+    links = sparse.csr_array(links)
+    colours = np.full(links.shape[0], -1)
+    for row in range(len(colours)):
+        taken = set(colours[links.indices[links.indptr[row] : links.indptr[row + 1]]].tolist())
+        colours[row] = min(set(range(len(taken) + 1)) - taken)
+    return colours

@@ -23,6 +23,9 @@ from decbench.util.errors import InputError
 # This stops states that grow without end, such as one that keeps its whole history.
 STATE_SIZE = limits.Limit("enumerated state size", "DECBENCH_MAX_RULES_SIZE", 2**30, in_bytes=True)
 
+# Where only samples are needed, larger rules are not worth the wait for exact values.
+TRANSITIONS_FOR_SAMPLING = limits.Limit("sampling-only transition", "DECBENCH_MAX_TRANSITIONS_FOR_SAMPLING", 300_000)
+
 TERMINAL = -1
 # Beyond the rules' own horizon, the enumeration goes on for this many more transitions, or as many as it had.
 _TRANSITIONS_PAST_HORIZON = 100_000
@@ -44,7 +47,10 @@ class Enumeration:
     state x begin at first_choice[x], and the transitions of choice c at first_transition[c].
     """
 
-    def __init__(self, rules: CheckedRules, budget: Budget, cut: bool = False) -> None:
+    def __init__(
+        self, rules: CheckedRules, budget: Budget, cut: bool = False, limit: limits.Limit = TRANSITIONS
+    ) -> None:
+        self._limit = limit
         self.rules = rules
         self._budget = budget
         self._cut = cut
@@ -199,7 +205,7 @@ class Enumeration:
         after = f"After {states:,} states,"
         STATES.check(states, "The number of states found so far is")
         STATE_SIZE.check(states * _size(self.states[-1]), f"{after} their size, if all were like the last, is")
-        TRANSITIONS.check(len(self.target), f"{after} the number of transitions is")
+        self._limit.check(len(self.target), f"{after} the number of transitions is")
         limits.PAIRS.check(states * self._check_joint_actions(), f"{after} the states times the joint actions are")
         limits.MEMORY.check(400 * states + 100 * len(self.target), f"{after} the enumeration needs about")
         self._report(None, f"{states:,} states and {len(self.target):,} transitions so far")
@@ -228,10 +234,13 @@ def _size(state: Any) -> int:
     return total
 
 
-def enumerate_rules(rules: CheckedRules, budget: Budget) -> tuple[Enumeration, int | None]:
+def enumerate_rules(rules: CheckedRules, budget: Budget, for_sampling: bool = False) -> tuple[Enumeration, int | None]:
     """All reachable states if possible, else those within the rules' horizon, which is then returned too."""
     rules.note_misnamed()
+    limit = TRANSITIONS
+    if for_sampling and TRANSITIONS_FOR_SAMPLING.value < TRANSITIONS.value:
+        limit = TRANSITIONS_FOR_SAMPLING
     try:
-        return Enumeration(rules, budget), None
+        return Enumeration(rules, budget, limit=limit), None
     except PastHorizonError:
-        return Enumeration(rules, budget, cut=True), rules.horizon
+        return Enumeration(rules, budget, cut=True, limit=limit), rules.horizon

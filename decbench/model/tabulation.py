@@ -25,9 +25,9 @@ from decbench.util.grouping import distinct_pairs, distinct_rows
 _BYTES_PER_ENTRY = 40
 
 
-def tabulate(rules: CheckedRules, budget: Budget) -> DecPOMDP:
+def tabulate(rules: CheckedRules, budget: Budget, for_sampling: bool = False) -> DecPOMDP:
     """The model of the rules. A LimitError says that they are too large."""
-    found, max_horizon = enumerate_rules(rules, budget)
+    found, max_horizon = enumerate_rules(rules, budget, for_sampling)
     graph = _Graph(found)
     budget.check(None, f"{len(found.states):,} states, building the tensors")
     alphabets = found.alphabets

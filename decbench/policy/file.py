@@ -4,14 +4,15 @@
                               "transition": [[ROW per observation] per node]}]}
 
 A ROW is a list of probabilities, or one integer for a deterministic choice. An agent may also carry its "name",
-"action_names" and "observation_names", and two keys for drawings: "first_observation" and "possible".
+"action_names" and "observation_names", and two keys for drawings: "first_observation" and "possible". An agent
+with "shares": N has only its own "name" and "initial", and takes the rest from the earlier agent N.
 """
 
 import json
 import logging
 import os
 import zlib
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from decbench.policy.foreign import read_foreign
 from decbench.policy.names import PolicyNames
 from decbench.policy.policy import Policy, fitted_to
 from decbench.policy.reachability import Possible
+from decbench.policy.sharing import lists_shared_once
 from decbench.util import limits
 from decbench.util.errors import InputError, suggest
 from decbench.util.strict_json import as_list, is_whole, parse, shown
@@ -37,6 +39,7 @@ FILE_SIZE = limits.Limit("policy file size", "DECBENCH_MAX_POLICY_SIZE", 256 * 2
 _COMMA_HINT = " Is there a decimal comma?"
 _PARTS = ("initial", "action", "transition")
 _NAME_KEYS = ("name", "action_names", "observation_names")
+_SHARED_KEYS = ("action", "transition", "action_names", "observation_names")
 _DRAWING_KEYS = ("first_observation", "possible")
 
 log = logging.getLogger("decbench")
@@ -65,35 +68,50 @@ def policy_text(policy: Policy, problem: Problem | None = None, possible: list[P
     It holds the names of `problem`, and no names without one.
     """
     names = None if problem is None else PolicyNames.in_problem(problem)._replace(possible=possible)
-    return named_policy_text(policy, names)
+    return named_policy_text(policy, names, problem is not None and lists_shared_once(len(policy.agents), problem))
 
 
-def named_policy_text(policy: Policy, names: PolicyNames | None) -> str:
-    """The text of the policy's file, with these names."""
+def named_policy_text(policy: Policy, names: PolicyNames | None, shares: bool = False) -> str:
+    """The text of the policy's file, with these names. If it `shares`, each distinct controller is written once."""
     possible = names.possible if names else None
     checksum = _checksum(policy) if possible and _rules_out(possible, policy) else None
+    first_with: dict[Hashable, int] = {}
     agents = []
     for index, controller in enumerate(policy.agents):
-        fields = {}
-        action = _compact(sparse.csr_array(controller.action))
-        if names:
-            fields["name"] = json.dumps(names.agents[index])
-            fields["action_names"] = json.dumps(names.actions[index])
-            fields["observation_names"] = json.dumps(names.observations[index])
-        elif all(isinstance(row, int) for row in action) and not controller.action[:, -1].any():
-            action[0] = controller.action[0].tolist()  # Nothing else in the file gives the number of actions.
-        moves = _compact(controller.edges)
-        width = controller.observations
+        fields = {"name": json.dumps(names.agents[index])} if names else {}
+        owner = index
+        if shares:
+            key = names.shared_key(index, controller) if names else controller.tables_digest
+            owner = first_with.setdefault(key, index)
         # Python writes lists of numbers as JSON does, and faster.
-        fields["initial"] = str(_compact(sparse.csr_array(controller.initial[None]))[0])
-        fields["action"] = _block("[]", map(str, action))
-        fields["transition"] = _block("[]", [str(moves[row : row + width]) for row in range(0, len(moves), width)])
-        if names and names.first_observation:
-            fields["first_observation"] = "true"
+        initial = str(_compact(sparse.csr_array(controller.initial[None]))[0])
+        if owner == index:
+            fields |= _own_fields(controller, initial, names, index)
+        else:
+            fields |= {"shares": str(owner), "initial": initial}
         if possible and checksum is not None:
             fields["possible"] = json.dumps({"checksum": checksum, "rows": [own.tolist() for own in possible[index]]})
-        agents.append(_block("{}", (f'"{key}": {text}' for key, text in fields.items())))
+        items = [f'"{key}": {text}' for key, text in fields.items()]
+        agents.append(_block("{}", items) if owner == index else f"{{{', '.join(items)}}}")
     return _block("{}", [f'"format": {FORMAT}', f'"agents": {_block("[]", agents)}']) + "\n"
+
+
+def _own_fields(controller: Controller, initial: str, names: PolicyNames | None, agent: int) -> dict[str, str]:
+    fields = {}
+    action = _compact(sparse.csr_array(controller.action))
+    if names:
+        fields["action_names"] = json.dumps(names.actions[agent])
+        fields["observation_names"] = json.dumps(names.observations[agent])
+    elif all(isinstance(row, int) for row in action) and not controller.action[:, -1].any():
+        action[0] = controller.action[0].tolist()  # Nothing else in the file gives the number of actions.
+    moves = _compact(controller.edges)
+    width = controller.observations
+    fields["initial"] = initial
+    fields["action"] = _block("[]", map(str, action))
+    fields["transition"] = _block("[]", [str(moves[row : row + width]) for row in range(0, len(moves), width)])
+    if names and names.first_observation:
+        fields["first_observation"] = "true"
+    return fields
 
 
 def _rules_out(possible: list[Possible], policy: Policy) -> bool:
@@ -153,13 +171,27 @@ def _agents(document: Any, path: Path) -> list[dict[str, Any]]:
     _require_keys(document, "The policy", ("format", "agents"))
     agents = as_list(document["agents"], '"agents"', "agent")
     for index, agent in enumerate(agents):
-        _require_keys(agent, f"agents[{index}]", _PARTS)
+        if isinstance(agent, dict) and "shares" in agent:
+            agents[index] = _with_shared_keys(agents, index)
+        _require_keys(agents[index], f"agents[{index}]", _PARTS)
     unknown = document.keys() - {"format", "agents"}
     for agent in agents:
-        unknown |= agent.keys() - {*_PARTS, *_NAME_KEYS, *_DRAWING_KEYS}
+        unknown |= agent.keys() - {*_PARTS, *_NAME_KEYS, *_DRAWING_KEYS, "shares"}
     for key in sorted(unknown)[:5]:
         log.warning(f"{path}: the key {shown(key)} is unknown and ignored.{suggest(key, _PARTS + _NAME_KEYS)}")
     return agents
+
+
+def _with_shared_keys(agents: list[dict[str, Any]], index: int) -> dict[str, Any]:
+    agent = agents[index]
+    owner = agent["shares"]
+    if not is_whole(owner) or not 0 <= owner < index:
+        raise InputError(f"agents[{index}].shares must be an earlier agent, counted from 0, not {shown(owner)}.")
+    for key in _SHARED_KEYS:
+        if key in agent:
+            raise InputError(f'agents[{index}] has both "shares" and its own "{key}". Remove one of them.')
+    inherited = {key: value for key, value in agents[int(owner)].items() if key in (*_SHARED_KEYS, "initial")}
+    return inherited | agent
 
 
 def _require_keys(mapping: Any, where: str, keys: tuple[str, ...]) -> None:
@@ -175,11 +207,17 @@ def _require_keys(mapping: Any, where: str, keys: tuple[str, ...]) -> None:
 
 def _policy(agents: list[dict[str, Any]], problem: Problem | None) -> Policy:
     fewest_actions = problem.actions if problem is not None and problem.agents == len(agents) else (1,) * len(agents)
-    shapes = [_shape(agent, f"agents[{i}]", fewest_actions[i]) for i, agent in enumerate(agents)]
-    limits.MEMORY.check(3 * 8 * sum(z * (1 + a + 2 * y) for z, a, y in shapes), "The controllers need")
-    controllers = []
-    for index, (agent, (nodes, actions, observations)) in enumerate(zip(agents, shapes, strict=True)):
+    shapes = {i: _shape(own, f"agents[{i}]", fewest_actions[i]) for i, own in enumerate(agents) if "shares" not in own}
+    limits.MEMORY.check(3 * 8 * sum(z * (1 + a + 2 * y) for z, a, y in shapes.values()), "The controllers need")
+    controllers: list[Controller] = []
+    for index, agent in enumerate(agents):
         try:
+            if "shares" in agent:
+                shared = controllers[int(agent["shares"])]
+                initial = _matrix(agent["initial"], "initial", {}, shared.nodes, "node")
+                controllers.append(shared.starting_in(initial.toarray()[0]))
+                continue
+            nodes, actions, observations = shapes[index]
             initial = _matrix(agent["initial"], "initial", {}, nodes, "node")
             action = _matrix(agent["action"], "action", {"node": nodes}, actions, "action")
             axes = {"node": nodes, "observation": observations}

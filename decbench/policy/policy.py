@@ -163,7 +163,8 @@ class Policy:
 
         If the policy knows its names, the same names in another order are matched by name. Otherwise agents, actions
         and observations are matched by position, with a note if the names differ. An illegal action becomes the
-        agent's first legal one, and a node is split if it must then act differently after different observations.
+        agent's first legal one, and a node is split if it must then act differently after different observations. If
+        agents share a controller, their pattern is continued for a problem with another number of agents.
         Every policy that decbench takes, returns or stores goes through this.
 
         Parameters
@@ -333,7 +334,12 @@ def fitted_to(policy: Policy, problem: Problem, subject: str = "The policy") -> 
     """Return the policy as it acts on the problem. See `Policy.for_problem`. A note calls the policy `subject`."""
     controllers = matched(policy.agents, policy.names, problem, subject)
     if problem.episode.legal_actions:
-        controllers = list(map(legal_controller, controllers, problem.episode.legal_actions))
+        known: dict[tuple[Controller, bytes], Controller] = {}
+        keys = [(own, legal.tobytes()) for own, legal in zip(controllers, problem.episode.legal_actions, strict=True)]
+        for key, legal in zip(keys, problem.episode.legal_actions, strict=True):
+            if key not in known:
+                known[key] = legal_controller(key[0], legal)
+        controllers = [known[key] for key in keys]
     return Policy(controllers, problem=problem)
 
 

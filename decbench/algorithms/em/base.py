@@ -7,12 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from decbench.algorithms.em import loop
+from decbench.algorithms.em.parts import OnParts, class_on_parts, runs_on_parts
 from decbench.algorithms.em.penalties import note_penalty
 from decbench.algorithms.settings import Settings
 from decbench.algorithms.solver import Solver, Updates
 from decbench.chain.packing import PackedPolicies, Packing
 from decbench.chain.workspace import Representation, Workspace, check_memory, workspace_bytes
 from decbench.evaluation.sweeps import evaluation_bytes
+from decbench.factored.problem import FactoredProblem
 from decbench.model.decpomdp import DecPOMDP
 from decbench.policy.policy import Policy
 from decbench.util.clock import off_the_clock
@@ -26,6 +28,7 @@ class PackedSolver(Solver):
     _representation: ClassVar[Representation | None] = None  # None stands for the fastest.
     _scales_rewards: ClassVar[bool] = True
     _vectors: ClassVar[int] = 4  # how many arrays like F its E step needs, at most
+    _on_parts: ClassVar[type[OnParts]] = OnParts
 
     def __init__(self, model: DecPOMDP, policy: Policy, settings: Settings) -> None:
         # The workspace comes first, since the base class sets the policy. Every variant needs the same one, already
@@ -45,14 +48,29 @@ class PackedSolver(Solver):
     @classmethod
     def check(cls, model: DecPOMDP, policy: Policy, settings: Settings) -> None:
         packing = Packing(model, policy.nodes)
-        recording = evaluation_bytes(model, packing)
-        solving = workspace_bytes(model, packing, threads=settings.threads, more_vectors=cls._vectors, is_first=False)
-        check_memory(recording + solving, model, packing)
+        check_memory(cls._needed_bytes(model, policy, settings), model, packing)
         if cls._representation:
-            needed = recording + cls._stored_chain_bytes(model, packing)
+            needed = evaluation_bytes(model, packing) + cls._stored_chain_bytes(model, packing)
             check_memory(needed, model, packing, f"{settings.algo} has to store the chain; xbem does not.")
         if cls._scales_rewards:
             note_penalty(model)
+
+    @classmethod
+    def _needed_bytes(cls, model: DecPOMDP, policy: Policy, settings: Settings) -> float:
+        """The memory for solving and for recording, with the fastest representation of the chain."""
+        packing = Packing(model, policy.nodes)
+        solving = workspace_bytes(model, packing, threads=settings.threads, more_vectors=cls._vectors, is_first=False)
+        return solving + evaluation_bytes(model, packing)
+
+    @classmethod
+    def on_factors(cls, problem: FactoredProblem) -> type[Solver] | None:
+        return class_on_parts(cls, cls._on_parts) if runs_on_parts(problem) else None
+
+    def _stopped_by(self, flag: np.ndarray) -> Workspace:
+        """Watch the stop flag of a solver of which this one is a part, and return the workspace."""
+        self.stop_flag = flag
+        self._workspace.arrays = self._workspace.arrays._replace(stop=flag)
+        return self._workspace
 
     @classmethod
     def _stored_chain_bytes(cls, model: DecPOMDP, packing: Packing) -> float:
@@ -79,6 +97,10 @@ class CompiledEM(PackedSolver):
 
     def warm_up(self) -> None:
         self._iterate(self._step, 0)
+
+    def _find_counts(self, is_first: bool) -> int:
+        """Make an E step, and leave the expected counts in the workspace. Return the sweeps."""
+        return loop.find_counts(self._step, self._workspace.arrays, is_first)
 
     def step(self) -> int:
         return self.step_many(self._iterations_done, 1).total_sweeps

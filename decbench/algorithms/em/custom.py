@@ -7,10 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from decbench.algorithms.em.base import PackedSolver
-from decbench.algorithms.em.m_step import m_step_once
+from decbench.algorithms.em.m_step import count_once, m_step_once
+from decbench.algorithms.solver import Solver
 from decbench.chain.block_sparse import BlockSparse
 from decbench.chain.operators import build_once, sweep_once
 from decbench.chain.workspace import Workspace
+from decbench.factored.problem import FactoredProblem
 
 
 class Chain:
@@ -178,13 +180,37 @@ class EMSolver(PackedSolver):
         ValueError
             If `e_step` returned a number that is not finite.
         """
+        sweeps = self._put_frequency_and_value()
+        m_step_once(self._workspace.arrays)
+        return sweeps
+
+    @classmethod
+    def on_factors(cls, problem: FactoredProblem) -> type[Solver] | None:
+        """Return the class that runs one instance of this one on each part of a factored problem, if that can be done.
+
+        Parameters
+        ----------
+        problem : FactoredProblem
+
+        Returns
+        -------
+        type or None
+            A subclass that overrides `step` gets None, and so the tensors of the whole problem.
+        """
+        return super().on_factors(problem) if cls.step is EMSolver.step else None
+
+    def _find_counts(self, is_first: bool) -> int:
+        sweeps = self._put_frequency_and_value()
+        count_once(self._workspace.arrays)
+        return sweeps
+
+    def _put_frequency_and_value(self) -> int:
         build_once(self._workspace.arrays)
         frequency, value, sweeps = self.e_step(self._chain)
         if not (np.isfinite(frequency).all() and np.isfinite(value).all()):
             raise ValueError("e_step() returned an F or V that is not finite")
         # The true F and V are not negative, so this can only reduce their error.
         self._workspace.put(np.maximum(frequency, 0), np.maximum(value, 0))
-        m_step_once(self._workspace.arrays)
         return sweeps
 
     @cached_property

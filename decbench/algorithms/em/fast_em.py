@@ -14,6 +14,7 @@ from numpy import inf, nan, ndarray
 
 from decbench.algorithms.em.base import CompiledEM
 from decbench.algorithms.em.m_step import expected_counts
+from decbench.algorithms.em.parts import OnParts
 from decbench.algorithms.em.penalties import penalty_of, without_forbidden_actions
 from decbench.algorithms.traits import Traits
 from decbench.chain.convergence import (
@@ -24,9 +25,9 @@ from decbench.chain.convergence import (
     fix_mass,
     make_accelerator,
 )
-from decbench.chain.operators import ChainArrays, build, sweep
-from decbench.compiled.jit import inline, inner
-from decbench.compiled.machine import buffer, is_set
+from decbench.chain.operators import ChainArrays, PolicyArrays, build, sweep
+from decbench.compiled.jit import entry, inline, inner
+from decbench.compiled.machine import buffer, drop_denormals, is_set, restore_mode
 from decbench.compiled.simd import absolute, copy, dot, fill4, load4, rescale, store, total
 from decbench.evaluation.sweeps import precision
 
@@ -53,12 +54,43 @@ _BEST_J = 4  # an upper bound on the J of `best`
 _IDLE = 5  # the iterations since `best` changed
 
 
+class FastEMOnParts(OnParts):
+    """The iteration of `OverRelaxation`, with J and the counts summed over the parts of a factored problem."""
+
+    def setup(self) -> None:
+        super().setup()
+        self._rates = Rates.of_size(len(self._arrays.theta))
+
+    def update(self, is_first: bool) -> tuple[int, float]:
+        rates = self._rates
+        policy = self._arrays
+        _propose_once(rates, policy, is_first)
+        policy.counts[:] = 0
+        visits = np.zeros(len(policy.theta))
+        most_sweeps = 0
+        sums = np.zeros(4)
+        for part in self._parts:
+            chain = part.workspace.arrays
+            step = part.solver._step
+            part.receive(policy.theta)
+            sweeps, J, error, scale = _value_part(step, chain, rates.figures[_GAP], is_first)
+            if self.stopping:
+                policy.theta[:] = rates.best
+                return most_sweeps, nan
+            part.add_to(policy.counts, chain.policy.counts)
+            part.add_to(visits, step.rates.visits)
+            most_sweeps = max(most_sweeps, sweeps)
+            sums += (J, error, scale, precision(len(chain.F)) * abs(J))
+        return most_sweeps, _judge_once(rates, policy, visits, is_first, sums)
+
+
 class FastEM(CompiledEM):
     """EM with steps as long as J allows: tens of iterations in place of thousands."""
 
     traits = Traits(tol=1e-8, ignores=("epsilon",))
     _scales_rewards = False
     _vectors = ACCELERATOR_VECTORS + 1
+    _on_parts = FastEMOnParts
 
     def warm_up(self) -> None:
         super().warm_up()
@@ -75,73 +107,99 @@ class FastEM(CompiledEM):
         ones[:] = 1
         sizes = np.abs(self.model.R)
         least_reward = float(sizes.min(where=sizes > 0, initial=sizes.max() or 1))
-        theta_size = self._workspace.packing.size
-        return OverRelaxation(
-            accelerator=make_accelerator(self._workspace),
-            ones=ones,
-            min_scale=1e-6 * least_reward,
-            figures=np.zeros(6),
-            current=buffer(theta_size),
-            best=buffer(theta_size),
-            advantage=buffer(theta_size),
-            visits=buffer(theta_size),
-            rate=buffer(theta_size),
-        )
+        e_step = EStep(make_accelerator(self._workspace), ones, min_scale=1e-6 * least_reward)
+        return OverRelaxation(e_step, Rates.of_size(self._workspace.packing.size))
 
 
-class OverRelaxation(NamedTuple):
-    """fast-em's iteration."""
+class EStep(NamedTuple):
+    """What the E step keeps for one chain."""
 
     accelerator: Accelerator
     ones: ndarray  # of the shape of V
     min_scale: float  # for a J that tends to 0 from below
+
+
+class Rates(NamedTuple):
+    """What the steps keep for the policy. All but the figures have the shape of theta."""
+
     figures: ndarray
-    # The rest have the shape of theta.
     current: ndarray  # where the steps start from
     best: ndarray  # the solver's policy: the last `current` that was provably an improvement
     advantage: ndarray
     visits: ndarray  # of the entry's row, discounted
     rate: ndarray
 
+    @classmethod
+    def of_size(cls, size: int) -> "Rates":
+        """Return new arrays for a theta of this length."""
+        return cls(np.zeros(6), *(buffer(size) for _ in range(5)))
+
+
+class OverRelaxation(NamedTuple):
+    """fast-em's iteration."""
+
+    e_step: EStep
+    rates: Rates
+
     @inner
     def update(self, chain: ChainArrays, is_first: bool) -> tuple[int, float]:
         """Returns the sweeps, and the gap, which is NaN if the iteration was stopped."""
-        theta = chain.policy.theta
-        figures = self.figures
-        if is_first:
-            _begin(self, theta)
-        else:
-            _propose(self, chain)
+        rates = self.rates
+        _propose(rates, chain.policy, is_first)
         build(chain)
-        sweeps, J, error, scale = _e_step(self, chain, is_first)
+        sweeps, J, error, scale = _e_step(self.e_step, chain, rates.figures[_GAP], is_first)
         stopped = is_set(chain.stop)
-
-        figures[_IDLE] += 1
-        if not stopped and J + error >= figures[_J] - figures[_ERROR]:
-            copy(theta, self.current)
-            _adapt_rates(self, chain, is_first, scale)
-            figures[_J] = J
-            figures[_ERROR] = error
-            figures[_SCALE] = scale
-            # The gain has to exceed the error of the trace's J too, so that the trace never falls.
-            if J - error - 2 * precision(len(chain.F)) * abs(J) > figures[_BEST_J]:
-                figures[_BEST_J] = J + error
-                figures[_IDLE] = 0
-                copy(theta, self.best)
+        if not stopped and _has_not_fallen(rates, J, error):
+            _count(self.e_step, chain, rates.visits)
+            _keep(rates, chain.policy, is_first, J, error, scale, precision(len(chain.F)) * abs(J))
         else:
-            for i in range(len(theta)):
-                self.rate[i] = _REJECTION_FACTOR * min(self.rate[i], _MAX_EXPONENT / abs(self.advantage[i]))
-        copy(self.best, theta)
-
-        if stopped:
-            return sweeps, nan
-        if figures[_IDLE] >= _PATIENCE:
-            return sweeps, 0.0
-        return sweeps, figures[_GAP]
+            _reject(rates)
+        gap = _end_iteration(rates, chain.policy)
+        return sweeps, nan if stopped else gap
 
 
 @inline
-def _begin(step: OverRelaxation, theta: ndarray) -> None:
+def _has_not_fallen(step: Rates, J: float, error: float) -> bool:
+    return J + error >= step.figures[_J] - step.figures[_ERROR]
+
+
+@inner
+def _keep(
+    step: Rates, policy: PolicyArrays, is_first: bool, J: float, error: float, scale: float, trace_error: float
+) -> None:
+    """Go on from theta, whose counts and visits have been found."""
+    figures = step.figures
+    copy(policy.theta, step.current)
+    _adapt_rates(step, policy, is_first, scale)
+    figures[_J] = J
+    figures[_ERROR] = error
+    figures[_SCALE] = scale
+    figures[_IDLE] += 1
+    # The gain has to exceed the error of the trace's J too, so that the trace never falls.
+    if J - error - 2 * trace_error > figures[_BEST_J]:
+        figures[_BEST_J] = J + error
+        figures[_IDLE] = 0
+        copy(policy.theta, step.best)
+
+
+@inline
+def _reject(step: Rates) -> None:
+    step.figures[_IDLE] += 1
+    for i in range(len(step.rate)):
+        step.rate[i] = _REJECTION_FACTOR * min(step.rate[i], _MAX_EXPONENT / abs(step.advantage[i]))
+
+
+@inline
+def _end_iteration(step: Rates, policy: PolicyArrays) -> float:
+    """Make the best policy the solver's, and return the gap."""
+    copy(step.best, policy.theta)
+    if step.figures[_IDLE] >= _PATIENCE:
+        return 0.0
+    return step.figures[_GAP]
+
+
+@inline
+def _begin(step: Rates, theta: ndarray) -> None:
     copy(theta, step.best)
     copy(theta, step.current)
     step.figures[_J] = -inf
@@ -152,10 +210,13 @@ def _begin(step: OverRelaxation, theta: ndarray) -> None:
 
 
 @inner
-def _propose(step: OverRelaxation, chain: ChainArrays) -> None:
-    """theta ∝ current · exp(rate · advantage), with no entry below its floor."""
-    theta = chain.policy.theta
-    first = chain.policy.row_first
+def _propose(step: Rates, policy: PolicyArrays, is_first: bool) -> None:
+    """theta ∝ current · exp(rate · advantage), with no entry below its floor. The first proposal is theta itself."""
+    theta = policy.theta
+    if is_first:
+        _begin(step, theta)
+        return
+    first = policy.row_first
     affordable_loss = _FLOOR * step.figures[_SCALE] / len(theta)
     for row in range(len(first) - 1):
         mass = 0.0
@@ -182,10 +243,10 @@ def _rough_exp(s: float) -> float:
 
 
 @inner
-def _e_step(step: OverRelaxation, chain: ChainArrays, is_first: bool) -> tuple[int, float, float, float]:
+def _e_step(step: EStep, chain: ChainArrays, gap: float, is_first: bool) -> tuple[int, float, float, float]:
     """F and V, from the last ones. Returns the sweeps, J, the bound on its error, and the scale."""
     effective_horizon = 1 / (1 - chain.gamma)
-    threshold = _E_STEP_ACCURACY * min(step.figures[_GAP], 1.0)
+    threshold = _E_STEP_ACCURACY * min(gap, 1.0)
     if is_first:
         copy(chain.p0, chain.F)
         copy(chain.r, chain.V)
@@ -208,7 +269,7 @@ def _e_step(step: OverRelaxation, chain: ChainArrays, is_first: bool) -> tuple[i
 
 
 @inner
-def _scale(step: OverRelaxation, chain: ChainArrays) -> float:
+def _scale(step: EStep, chain: ChainArrays) -> float:
     """The scale under the present F. This also makes F positive, which can only reduce its error."""
     signed = fill4(0.0)
     unsigned = fill4(0.0)
@@ -222,14 +283,19 @@ def _scale(step: OverRelaxation, chain: ChainArrays) -> float:
 
 
 @inner
-def _adapt_rates(step: OverRelaxation, chain: ChainArrays, is_first: bool, scale: float) -> None:
-    """Find the advantages at theta, and set the rates by how they compare with the last ones."""
-    theta = chain.policy.theta
-    counts = chain.policy.counts
-    first = chain.policy.row_first
+def _count(step: EStep, chain: ChainArrays, visits: ndarray) -> None:
+    """Find the discounted uses of each entry of theta, and its expected counts."""
     expected_counts(chain, step.ones, False)
-    copy(counts, step.visits)
+    copy(chain.policy.counts, visits)
     expected_counts(chain, chain.V, True)
+
+
+@inner
+def _adapt_rates(step: Rates, policy: PolicyArrays, is_first: bool, scale: float) -> None:
+    """Find the advantages at theta, and set the rates by how they compare with the last ones."""
+    theta = policy.theta
+    counts = policy.counts
+    first = policy.row_first
     # Once a penalty is avoided, all advantages shrink with the scale, so the rates must grow.
     boost = 1.0 if is_first else max(1.0, step.figures[_SCALE] / scale / 2)
     gap = 0.0
@@ -259,3 +325,31 @@ def _adapt_rates(step: OverRelaxation, chain: ChainArrays, is_first: bool, scale
     if is_first:
         for i in range(len(theta)):
             step.rate[i] = 1 / max(steepest, _ROUNDING * scale)
+
+
+@entry
+def _propose_once(rates: Rates, policy: PolicyArrays, is_first: bool) -> None:
+    _propose(rates, policy, is_first)
+
+
+@entry
+def _value_part(
+    step: OverRelaxation, chain: ChainArrays, gap: float, is_first: bool
+) -> tuple[int, float, float, float]:
+    mode = drop_denormals()
+    build(chain)
+    found = _e_step(step.e_step, chain, gap, is_first)
+    _count(step.e_step, chain, step.rates.visits)
+    restore_mode(mode)
+    return found
+
+
+@entry
+def _judge_once(rates: Rates, policy: PolicyArrays, visits: ndarray, is_first: bool, sums: ndarray) -> float:
+    """`sums` holds J, its error, the scale and the error of the trace."""
+    if _has_not_fallen(rates, sums[0], sums[1]):
+        copy(visits, rates.visits)
+        _keep(rates, policy, is_first, sums[0], sums[1], sums[2], sums[3])
+    else:
+        _reject(rates)
+    return _end_iteration(rates, policy)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from numpy import isnan, nan, ndarray
 
-from decbench.algorithms.em.m_step import m_step
+from decbench.algorithms.em.m_step import expected_counts, m_step
 from decbench.chain.operators import ChainArrays, build
 from decbench.compiled.jit import entry, inline, method
 from decbench.compiled.machine import drop_denormals, is_set, nanoseconds, restore_mode
@@ -77,3 +77,14 @@ def iterate(
             total_sweeps += sweeps
     restore_mode(mode)
     return rows, total_sweeps, converged
+
+
+@entry
+def find_counts(step: Any, chain: ChainArrays, is_first: bool) -> int:
+    """One iteration without the M step's normalisation, for a part of a problem. Returns the sweeps."""
+    mode = drop_denormals()
+    build(chain)
+    sweeps = _e_step(step, chain, is_first)
+    expected_counts(chain, chain.V, True)
+    restore_mode(mode)
+    return sweeps

@@ -31,6 +31,23 @@ def m_step_once(chain: ChainArrays) -> None:
     restore_mode(mode)
 
 
+@entry
+def count_once(chain: ChainArrays) -> None:
+    """The first half of `m_step`, for a call from Python."""
+    mode = drop_denormals()
+    expected_counts(chain, chain.V, True)
+    restore_mode(mode)
+
+
+@entry
+def normalise_once(policy: PolicyArrays) -> float:
+    """The second half of `m_step`, for a call from Python."""
+    mode = drop_denormals()
+    largest_move = normalise_counts(policy)
+    restore_mode(mode)
+    return largest_move
+
+
 @inline
 def expected_counts(chain: ChainArrays, V: ndarray, with_reward: bool) -> None:
     """Put the right-hand sides into the policy's counts, for this V, and with or without r̄."""

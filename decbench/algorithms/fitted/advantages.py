@@ -5,10 +5,13 @@ same way. Each mean is shrunk by how much of it is noise, and the change is meas
 the scale of the rewards nor the size of the team matters.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from decbench.algorithms.fitted.basis import Basis
 from decbench.algorithms.fitted.linear_value import Design, LinearValue, td_errors
@@ -16,6 +19,7 @@ from decbench.algorithms.fitted.samples import Samples
 from decbench.algorithms.fitted.tables import PolicyTables
 from decbench.algorithms.fitted.tuning import TUNING
 from decbench.compiled.jit import entry
+from decbench.model.sampler import Sampler
 from decbench.util.budget import Budget
 
 _TINY = 1e-12
@@ -33,12 +37,24 @@ class _Posterior(NamedTuple):
 class Credit:
     """Credit assignment in a large team: the part of each error that arises near an agent. The rest is mostly noise.
 
-    The reward is fitted as a sum over agents, as V is. Agents with close indices count as near.
+    The reward is fitted as a sum over agents, as V is.
+
+    Attributes
+    ----------
+    near : scipy.sparse.csr_array
+        [agent, other] is 1 if the other is near the agent. That follows from the graph of a factored problem. On any
+        other problem, agents with close indices count as near.
     """
 
-    def __init__(self, basis: Basis, actions: Sequence[int]) -> None:
+    def __init__(self, basis: Basis, problem: Sampler) -> None:
         # In this fit, an agent's last action takes the place of its node.
-        self._rewards = LinearValue(basis, actions)
+        self._rewards = LinearValue(basis, problem.actions)
+        factored = getattr(problem, "factored", None)
+        if factored:
+            self.near = factored.neighbourhoods.agents_near
+        else:
+            distances = range(-TUNING.reach, TUNING.reach + 1)
+            self.near = sparse.csr_array(sparse.diags([1.0] * len(distances), distances, (problem.agents,) * 2))
 
     @staticmethod
     def applies(basis: Basis, agents: int) -> bool:
@@ -55,21 +71,15 @@ class Credit:
         has_next = samples.following >= 0
         samples_per_step = np.bincount(samples.times[samples.weights > 0], minlength=samples.times[-1] + 1) + 1e-9
         no_values = np.zeros(len(samples.times))
-        # A window of agents slides along the team. `total` is the sum of their one-step errors.
-        window: dict[int, np.ndarray] = {}
-        total = np.zeros(len(samples.times))
-        for entering in range(agents + TUNING.reach):
-            if entering < agents:
-                rewards = np.where(has_next, self._rewards.part(reward_design, entering)[samples.following], 0.0)
-                window[entering] = td_errors(samples, rewards, V.part(design, entering), gamma, 0.0)
-                total += window[entering]
-            leaving = entering - 2 * TUNING.reach - 1
-            if leaving >= 0:
-                total -= window.pop(leaving)
-            if entering >= TUNING.reach:
-                # Per-agent TD errors need not have zero mean, so each step's mean is subtracted.
-                means = np.bincount(samples.times, total) / samples_per_step
-                yield td_errors(samples, total - means[samples.times], no_values, gamma, trace_decay)
+        one_step_errors = np.empty((agents, len(samples.times)))
+        for agent in range(agents):
+            rewards = np.where(has_next, self._rewards.part(reward_design, agent)[samples.following], 0.0)
+            one_step_errors[agent] = td_errors(samples, rewards, V.part(design, agent), gamma, 0.0)
+        for first, last in pairwise(self.near.indptr):
+            total = one_step_errors[self.near.indices[first:last]].sum(axis=0)
+            # Per-agent TD errors need not have zero mean, so each step's mean is subtracted.
+            means = np.bincount(samples.times, total) / samples_per_step
+            yield td_errors(samples, total - means[samples.times], no_values, gamma, trace_decay)
 
     def _fit_rewards(self, design: Design, samples: Samples) -> Design:
         """Explain each reward by the actions before it and the state after it. Return the design of that fit."""
@@ -88,13 +98,15 @@ def log_changes(
     samples: Samples,
     errors: np.ndarray,
     nearby_errors: Iterator[np.ndarray] | None,
+    near: sparse.csr_array | None,
     step_size: float,
     tied: bool,
     budget: Budget,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the changes of log `tables.action` and of log `tables.transition`.
 
-    If `nearby_errors` gives each agent's own part of the errors, that part is shrunk separately from the rest.
+    If `nearby_errors` gives each agent's own part of the errors, that part is shrunk separately from the rest, with
+    the statistics of the agents that are `near`.
     """
     F = samples.weights
     unit = float(np.abs(errors).max()) or 1.0
@@ -123,7 +135,7 @@ def log_changes(
             probabilities = probabilities[:1]
             tallies = tallies.sum(axis=0, keepdims=True)
             values = values.sum(axis=0, keepdims=True)
-        advantages = _advantages(probabilities, tallies, values / unit)
+        advantages = _advantages(probabilities, tallies, values / unit, None if tied else near)
         return (step_size * advantages).clip(-TUNING.max_log_change, TUNING.max_log_change)
 
     # V does not depend on the action, so it says nothing of an action's advantage.
@@ -131,11 +143,13 @@ def log_changes(
     return action_change, change(tables.transition, by_node, node_values)
 
 
-def _advantages(probabilities: np.ndarray, tallies: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _advantages(
+    probabilities: np.ndarray, tallies: np.ndarray, values: np.ndarray, near: sparse.csr_array | None
+) -> np.ndarray:
     """Return advantages[agent, row, choice], in units of their own standard deviation."""
     has_distant_part = tallies.shape[1] > 1
     # With nearby errors, each neighbourhood has its own units: a few agents may have far more to gain than the others.
-    pool = _over_neighbours if has_distant_part else _over_all
+    pool: _Pool = _over_all if near is None else partial(_over_neighbours, near)
     visits = tallies[:, 0, ..., 0].sum(axis=-1, keepdims=True) + _TINY
     from_V = (values - (probabilities * values).sum(axis=-1, keepdims=True)) / visits
     posterior = _shrunk(tallies[:, 0], TUNING.min_signal, pool)
@@ -166,10 +180,8 @@ def _over_all(amounts: np.ndarray) -> np.ndarray:
     return amounts.sum(keepdims=True)
 
 
-def _over_neighbours(amounts: np.ndarray) -> np.ndarray:
-    reach = TUNING.reach
-    moving_sums = np.convolve(amounts.sum(axis=(1, 2)), np.ones(2 * reach + 1))
-    return moving_sums[reach:-reach, None, None]
+def _over_neighbours(near: sparse.csr_array, amounts: np.ndarray) -> np.ndarray:
+    return (near @ amounts.sum(axis=(1, 2)))[:, None, None]
 
 
 @entry

@@ -56,9 +56,11 @@ class Iteration:
         design, errors = self._e_step(samples, policy)
         self._iterations += 1
         nearby_errors = None
+        near = None
         if self._credit:
+            near = self._credit.near
             nearby_errors = self._credit.nearby_errors(self._V, design, samples, self._gamma, self._trace_decay)
-        changes = log_changes(tables, self._V, design, samples, errors, nearby_errors, step_size, tied, budget)
+        changes = log_changes(tables, self._V, design, samples, errors, nearby_errors, near, step_size, tied, budget)
         return tables.changed(*changes)
 
     def pruned(self, tables: PolicyTables) -> Policy:
@@ -92,6 +94,6 @@ class Iteration:
         if self._iterations in TUNING.new_basis_at:
             basis = Basis(samples, timed=self._horizon is not None)
             self._V = LinearValue(basis, policy.nodes)
-            self._credit = Credit(basis, policy.actions) if Credit.applies(basis, len(policy.agents)) else None
+            self._credit = Credit(basis, self._simulator) if Credit.applies(basis, len(policy.agents)) else None
             design = self._V.design(samples)
         return design, self._V.fit(design, samples, values, self._gamma, self._trace_decay)

@@ -56,7 +56,7 @@ class Tuning:
     min_signal: float = 0.5  # the least variance assumed for the true advantages, relative to the noise
     min_distant_signal: float = 0.02  # the same for the errors that arise far from an agent
     min_agents_for_credit: int = 10  # From this many agents on, the errors near an agent are treated separately.
-    reach: int = 2  # the agents on either side that count as near
+    reach: int = 2  # the agents on either side that count as near, where there is no graph
 
 
 TUNING = Tuning()

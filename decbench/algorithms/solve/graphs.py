@@ -50,6 +50,11 @@ def reduced(graph: Graph, used: np.ndarray) -> Graph:
     return graph
 
 
+def trimmed(graph: Graph) -> Graph:
+    """Drop the nodes to which no edge leads from the start, and merge the equivalent ones."""
+    return reduced(graph, np.ones(graph.successor.shape, bool))
+
+
 def _trimmed(graph: Graph, used: np.ndarray) -> tuple[Graph, np.ndarray]:
     """Number the reached nodes breadth first. An edge that is never taken becomes a loop."""
     successor = np.where(used, graph.successor, np.arange(graph.nodes)[:, None])

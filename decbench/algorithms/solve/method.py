@@ -29,6 +29,13 @@ class Solution:
     graphs: list[Graph]
 
 
+class ValuedPolicy(NamedTuple):
+    """Any policy with its value."""
+
+    J: float
+    policy: Policy
+
+
 @dataclass(frozen=True, eq=False)
 class Goal:
     """What all methods of a run share: a plain objective on tensors, the budget and the user's options.
@@ -91,7 +98,7 @@ class Best(NamedTuple):
     bound: float = math.inf
 
 
-Found = Solution | list[Graph] | Policy | None
+Found = Solution | ValuedPolicy | list[Graph] | None
 
 
 class Job(NamedTuple):
@@ -162,7 +169,7 @@ class Stepwise(Method):
     ----------
     best : Best
         The incumbent at the start of the present time slice.
-    found : list of Graph, Policy or None
+    found : Solution, ValuedPolicy, list of Graph or None
         A policy to offer. It ends the time slice, unless that is infinite.
     """
 
@@ -196,3 +203,18 @@ class Stepwise(Method):
     def close(self) -> None:
         """The generator refers back to this object, so its memory would otherwise wait for the garbage collector."""
         self._running = None
+
+
+class Paced(Method):
+    """Lets a search that never finishes take the place of the local search, with one time slice for each restart."""
+
+    def __init__(self, search: Stepwise, seconds: float) -> None:
+        super().__init__(search.goal)
+        self._search = search
+        self._seconds = seconds
+
+    def plan(self, seconds: float, best: Best) -> Job:
+        return self._search.plan(self._seconds, best)._replace(work=self._seconds)
+
+    def close(self) -> None:
+        self._search.close()

@@ -13,8 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from decbench.algorithms.solve.incumbent import Incumbent, is_better
-from decbench.algorithms.solve.method import Found, Job, Method, Solution
-from decbench.policy.policy import Policy
+from decbench.algorithms.solve.method import Found, Job, Method, Solution, ValuedPolicy
 from decbench.util.budget import StoppedError
 from decbench.util.clock import compile_seconds
 from decbench.util.errors import LimitError
@@ -173,8 +172,8 @@ class Scheduler:
         J_before = incumbent.best.J
         gap_before = incumbent.gap
         incumbent.offer_bound(method, method.bound)
-        if isinstance(found, Policy):
-            incumbent.offer_policy(found, incumbent.goal.evaluator.value(found))
+        if isinstance(found, ValuedPolicy):
+            incumbent.offer_policy(found.policy, found.J)
         elif isinstance(found, Solution):
             incumbent.offer_solution(found)
             if method is not self._local_search and is_better(found.J, J_before) and not incumbent.is_optimal:

@@ -35,6 +35,7 @@ class Layers:
     ----------
     tables : list of ndarray
         tables[i][layer, y, z, a, z'] is agent i's μ, a view of the kernel's array.
+    arrays : PassArrays
     """
 
     def __init__(
@@ -50,15 +51,15 @@ class Layers:
         self.shape = shape
         self._random = random
         self._penalty_cap = float(penalty_cap)
-        self._arrays = _allocate(model, shape, unit, shared)
-        self._F_at_start = self._arrays.F_start.copy()
+        self.arrays = _allocate(model, shape, unit, shared)
+        self._F_at_start = self.arrays.F_start.copy()
         # Only these layers change.
         self._window = slice(0, shape.layers)
         self.tables = []
         for i, nodes in enumerate(shape.nodes):
             observations = model.goal.model.observations[i] + 1
             actions = model.goal.model.actions[i]
-            table = self._arrays.mu[:, i, :observations, : nodes * actions * nodes]
+            table = self.arrays.mu[:, i, :observations, : nodes * actions * nodes]
             self.tables.append(table.reshape(shape.layers, observations, nodes, actions, nodes))
 
     # Passes
@@ -71,7 +72,7 @@ class Layers:
     def improve(self, step_size: float, passes: int = 1, rounds: int = 1) -> float:
         """Make risk-neutral passes. Without a cycle, returns the value of the window's layers, up to a constant."""
         offset = self._run(step_size, np.zeros(passes), np.full(passes, self._penalty_cap), rounds)
-        return offset + float(self._arrays.F_start[:-PADDING] @ self._arrays.V_start[:-PADDING])
+        return offset + float(self.arrays.F_start[:-PADDING] @ self.arrays.V_start[:-PADDING])
 
     def refresh(self, risk_seeking: float = 0.0, rounds: int = 1) -> None:
         """Bring F and V up to date, and change no row."""
@@ -79,7 +80,7 @@ class Layers:
 
     def focus(self, window: slice) -> None:
         """From here on change only these layers, of a shape without a cycle. The last pass must have covered all."""
-        arrays = self._arrays
+        arrays = self.arrays
         entering = arrays.F[window.start].copy()
         # The layers after the window stay as they are, so their V is computed once.
         arrays.F_start[:] = arrays.F[window.stop]
@@ -91,9 +92,9 @@ class Layers:
 
     def release(self) -> None:
         """From here on change all the layers, and let each agent have its own controller."""
-        self._arrays.sharing.source[:] = np.arange(len(self.tables))
-        self._arrays.F_start[:] = self._F_at_start
-        self._arrays.V_end[:] = 0
+        self.arrays.sharing.source[:] = np.arange(len(self.tables))
+        self.arrays.F_start[:] = self._F_at_start
+        self.arrays.V_end[:] = 0
         self._window = slice(0, self.shape.layers)
 
     def _run(self, step_size: float, risk_seeking: np.ndarray, penalty_cap: np.ndarray, rounds: int) -> float:
@@ -101,7 +102,7 @@ class Layers:
         span = (window.start, min(self.shape.prefix, window.stop), window.stop)
         schedule = Schedule(float(step_size), risk_seeking, penalty_cap, rounds)
         gamma = float(self.model.discount(self.shape))
-        return run_passes(self.model.step, self._arrays, span, gamma, schedule, self.model.goal.budget.flag)
+        return run_passes(self.model.step, self.arrays, span, gamma, schedule, self.model.goal.budget.flag)
 
     # Starts
 
@@ -117,9 +118,9 @@ class Layers:
 
         Some protocols, such as passing on a parity, earn nothing until every step follows them.
         """
-        independent = [table for i, table in enumerate(self.tables) if self._arrays.sharing.source[i] == i]
+        independent = [table for i, table in enumerate(self.tables) if self.arrays.sharing.source[i] == i]
         best_value = -math.inf
-        best = self._arrays.mu.copy()
+        best = self.arrays.mu.copy()
         for _ in range(samples):
             self.model.goal.budget.check()
             for table in independent:
@@ -129,8 +130,8 @@ class Layers:
             value = self.improve(step_size=1)
             if value > best_value:
                 best_value = value
-                best[:] = self._arrays.mu
-        self._arrays.mu[:] = best
+                best[:] = self.arrays.mu
+        self.arrays.mu[:] = best
 
     def inherit(self, parent: Sequence[Unrolled], idle_share: float = 0.0, window: slice = slice(None)) -> None:
         """Fill the layers with the parent's busiest nodes. In the window, this share of the nodes is left idle."""
@@ -153,39 +154,40 @@ class Layers:
             table[:] = takes[..., None] & moves[:, :, :, None]
             _normalise(table)
 
-    def split_nodes(self) -> None:
-        """Turn each idle node into a copy of a busy one, and give it one of the rows that lead to that node.
+    def split_nodes(self, i: int) -> None:
+        """Turn each of agent i's idle nodes into a copy of a busy one, and give it one of the rows that lead there.
 
         The value stays the same, but the copy is free to adapt to the histories that lead to it.
         """
         window = self._window
         layers = self.shape.layers
-        for i, (table, nodes) in enumerate(zip(self.tables, self.shape.nodes, strict=True)):
-            flow = self._row_frequencies(i)
-            action, target = np.divmod(_likeliest_choices(table[window]), nodes)
-            target_layer = np.broadcast_to(self.shape.following[window, None, None], flow.shape)
-            inflow = np.bincount((target_layer * nodes + target).ravel(), flow.ravel(), (layers + 1) * nodes)
-            inflow = inflow.reshape(layers + 1, nodes)
-            is_idle = inflow < _IDLE
+        table = self.tables[i]
+        nodes = self.shape.nodes[i]
+        flow = self._row_frequencies(i)
+        action, target = np.divmod(_likeliest_choices(table[window]), nodes)
+        target_layer = np.broadcast_to(self.shape.following[window, None, None], flow.shape)
+        inflow = np.bincount((target_layer * nodes + target).ravel(), flow.ravel(), (layers + 1) * nodes)
+        inflow = inflow.reshape(layers + 1, nodes)
+        is_idle = inflow < _IDLE
 
-            # A row gains nothing from a copy of a node that it has to itself.
-            promise = flow * (1 - flow / inflow[target_layer, target].clip(min=_IDLE))
-            promise[(flow < _IDLE) | (target_layer == layers)] = 0
-            # Dividing by exponential noise draws the rows, without replacement, in proportion to their promise.
-            drawn = _largest_positive((promise / self._random.exponential(size=flow.shape)).ravel(), flow.size)
+        # A row gains nothing from a copy of a node that it has to itself.
+        promise = flow * (1 - flow / inflow[target_layer, target].clip(min=_IDLE))
+        promise[(flow < _IDLE) | (target_layer == layers)] = 0
+        # Dividing by exponential noise draws the rows, without replacement, in proportion to their promise.
+        drawn = _largest_positive((promise / self._random.exponential(size=flow.shape)).ravel(), flow.size)
 
-            # The k-th row that is drawn into a layer gets the k-th idle node of that layer.
-            into = target_layer.ravel()[drawn]
-            drawn = drawn[np.argsort(into, kind="stable")]
-            into = np.sort(into)
-            rank = np.arange(len(drawn)) - np.searchsorted(into, into)
-            gets_a_node = rank < is_idle.sum(axis=1)[into]
-            into = into[gets_a_node]
-            copy = np.argsort(~is_idle, axis=1, kind="stable")[into, rank[gets_a_node]]
-            layer, y, z = np.unravel_index(drawn[gets_a_node], flow.shape)
-            table[window][layer, y, z] = 0
-            table[window][layer, y, z, action[layer, y, z], copy] = 1
-            table[into, :, copy] = table[into, :, target[layer, y, z]]
+        # The k-th row that is drawn into a layer gets the k-th idle node of that layer.
+        into = target_layer.ravel()[drawn]
+        drawn = drawn[np.argsort(into, kind="stable")]
+        into = np.sort(into)
+        rank = np.arange(len(drawn)) - np.searchsorted(into, into)
+        gets_a_node = rank < is_idle.sum(axis=1)[into]
+        into = into[gets_a_node]
+        copy = np.argsort(~is_idle, axis=1, kind="stable")[into, rank[gets_a_node]]
+        layer, y, z = np.unravel_index(drawn[gets_a_node], flow.shape)
+        table[window][layer, y, z] = 0
+        table[window][layer, y, z, action[layer, y, z], copy] = 1
+        table[into, :, copy] = table[into, :, target[layer, y, z]]
 
     def blur(self, share: float) -> None:
         """Spread a share of each row evenly, so that risk seeking finds what helps only if several agents change."""
@@ -209,7 +211,7 @@ class Layers:
         max_choices = max(max_choices, layers)
         changed = False
         for i, table in enumerate(self.tables):
-            allowed = self._arrays.allowed[:, i, : self._arrays.choices[i]]
+            allowed = self.arrays.allowed[:, i, : self.arrays.choices[i]]
             if allowed.sum() <= max_choices:
                 continue
             changed = True
@@ -226,29 +228,33 @@ class Layers:
         return changed
 
     def graphs(self) -> list[Graph]:
+        """Return each agent's `graph`."""
+        return [self.graph(i) for i in range(len(self.tables))]
+
+    def graph(self, i: int) -> Graph:
         """Return the likeliest choices in Moore form, where a node is a choice (layer, a, z') that some row makes."""
         layers = self.shape.layers
-        graphs = []
-        for table, nodes, choices in zip(self.tables, self.shape.nodes, self._arrays.choices, strict=True):
-            choice = _likeliest_choices(table)
-            if not self.shape.cycle:
-                # After the last step the next node does not matter.
-                choice[-1] -= choice[-1] % nodes
-            keys, moore_node = distinct_keys((np.arange(layers)[:, None, None] * choices + choice).ravel())
-            moore_node = moore_node.reshape(choice.shape)
-            layer, made = np.divmod(keys, choices)
-            action, mealy_node = np.divmod(made, nodes)
-            next_layer = self.shape.following[layer]
-            successor = moore_node[next_layer % layers, :-1, mealy_node]
-            last = np.flatnonzero(next_layer == layers)
-            successor[last] = last[:, None]
-            graphs.append(Graph(int(moore_node[0, -1, 0]), action, successor))
-        return graphs
+        table = self.tables[i]
+        nodes = self.shape.nodes[i]
+        choices = self.arrays.choices[i]
+        choice = _likeliest_choices(table)
+        if not self.shape.cycle:
+            # After the last step the next node does not matter.
+            choice[-1] -= choice[-1] % nodes
+        keys, moore_node = distinct_keys((np.arange(layers)[:, None, None] * choices + choice).ravel())
+        moore_node = moore_node.reshape(choice.shape)
+        layer, made = np.divmod(keys, choices)
+        action, mealy_node = np.divmod(made, nodes)
+        next_layer = self.shape.following[layer]
+        successor = moore_node[next_layer % layers, :-1, mealy_node]
+        last = np.flatnonzero(next_layer == layers)
+        successor[last] = last[:, None]
+        return Graph(int(moore_node[0, -1, 0]), action, successor)
 
     def _row_frequencies(self, i: int) -> np.ndarray:
         """The frequency of agent i's rows [layer of the window, y, z] in the last pass. It sums to 1 in each layer."""
         nodes = self.shape.nodes
-        F = self._arrays.F[self._window, :-PADDING]
+        F = self.arrays.F[self._window, :-PADDING]
         F = F.reshape(len(F), self.model.slots[-1], math.prod(nodes[:i]), nodes[i], -1)
         frequencies = np.zeros((len(F), *self.tables[i].shape[1:3]))
         np.add.at(frequencies.swapaxes(0, 1), self.model.seen[i], np.einsum("tsazb->stz", F))

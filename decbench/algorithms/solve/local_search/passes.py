@@ -110,27 +110,15 @@ def run_passes(
     V is kept near 0 by taking constants off it. Returns their discounted sum over the prefix of the last pass.
     """
     begin, cycle_begin, end = span
-    F = arrays.F
     alpha = schedule.step_size
     rounds = schedule.rounds if cycle_begin < end else 0
-    cycle_discount = min(gamma, _MAX_FREQUENCY_DISCOUNT) ** float(end - cycle_begin)
     offset = 0.0
     for k in range(len(schedule.risk_seeking)):
         if stop[0]:
             break
         beta = schedule.risk_seeking[k]
-        _set_backup(arrays, beta, schedule.penalty_cap[k])
-
-        assign(F[begin], arrays.F_start)
-        _forward(step, arrays, begin, cycle_begin, stop)
-        assign(arrays.F_into_cycle, F[cycle_begin])
-        for _ in range(rounds):
-            assign(F[cycle_begin], arrays.F_into_cycle)
-            # Nothing has left the cycle before the very first round.
-            if F[end, 0] > 0:
-                mix(F[cycle_begin], 1 - cycle_discount, F[end], cycle_discount)
-            _forward(step, arrays, cycle_begin, end, stop)
-
+        set_backup(arrays, beta, schedule.penalty_cap[k])
+        all_frequencies(step, arrays, span, gamma, rounds, stop)
         for round_number in range(1, rounds + 1):
             step_size = alpha if round_number == rounds else 0.0
             _backward(step, arrays, cycle_begin, end, arrays.V_end, gamma, step_size, beta, stop)
@@ -140,7 +128,7 @@ def run_passes(
 
 
 @inner
-def _set_backup(arrays: PassArrays, beta: float, penalty_cap: float) -> None:
+def set_backup(arrays: PassArrays, beta: float, penalty_cap: float) -> None:
     """The plain backup adds the reward r, and the risk-seeking one multiplies by exp(β r)."""
     reward = arrays.V_levels[0, : len(arrays.reward)]
     for row in range(len(reward)):
@@ -150,6 +138,25 @@ def _set_backup(arrays: PassArrays, beta: float, penalty_cap: float) -> None:
     for row in range(len(reward)):
         arrays.backup[row, 0] = reward[row] if beta > 0 else 1.0
         arrays.backup[row, 1] = 0.0 if beta > 0 else reward[row]
+
+
+@inline
+def all_frequencies(
+    step: StepMatrices, arrays: PassArrays, span: tuple[int, int, int], gamma: float, rounds: int, stop: np.ndarray
+) -> None:
+    """Carry F through the prefix, and so many times round the cycle if there is one."""
+    begin, cycle_begin, end = span
+    F = arrays.F
+    cycle_discount = min(gamma, _MAX_FREQUENCY_DISCOUNT) ** float(end - cycle_begin)
+    assign(F[begin], arrays.F_start)
+    _forward(step, arrays, begin, cycle_begin, stop)
+    assign(arrays.F_into_cycle, F[cycle_begin])
+    for _ in range(rounds if cycle_begin < end else 0):
+        assign(F[cycle_begin], arrays.F_into_cycle)
+        # Nothing has left the cycle before the very first round.
+        if F[end, 0] > 0:
+            mix(F[cycle_begin], 1 - cycle_discount, F[end], cycle_discount)
+        _forward(step, arrays, cycle_begin, end, stop)
 
 
 @inner
@@ -193,18 +200,7 @@ def _backward(
     for layer in range(end - 1, begin - 1, -1):
         if stop[0]:
             break
-        highest = maximum(V)
-        offset = gamma * (offset + highest)
-        for k in range(len(V)):
-            V[k] = gamma * (V[k] - highest)
-        if beta > 0:
-            exponentiate(V, beta)
-        sparse_product(step.O, V, Z, arrays.backup[:0], arrays.between)
-        sparse_product(step.T, arrays.between, Z, arrays.backup, arrays.V_levels[0])
-        if alpha > 0:
-            # Only the last level of F is stored for every layer, and the scores need the others too.
-            for i in range(agents - 1, 0, -1):
-                _carry_frequencies(step.first_slot, arrays, layer, i)
+        offset = gamma * (offset + begin_layer(step, arrays, layer, V, gamma, beta, alpha > 0))
         for i in range(agents):
             _copy_shared_controller(arrays, layer, i)
             step_size = alpha if arrays.sharing.source[i] == i else 0.0
@@ -213,6 +209,26 @@ def _backward(
         if beta > 0:
             take_logarithm(V, 1 / beta)
     return offset
+
+
+@inline
+def begin_layer(
+    step: StepMatrices, arrays: PassArrays, layer: int, V: np.ndarray, gamma: float, beta: float, improves: bool
+) -> float:
+    """Turn V of the next layer into level 0 of this one. Returns the constant that was first taken off V."""
+    Z = arrays.joint_nodes
+    highest = maximum(V)
+    for k in range(len(V)):
+        V[k] = gamma * (V[k] - highest)
+    if beta > 0:
+        exponentiate(V, beta)
+    sparse_product(step.O, V, Z, arrays.backup[:0], arrays.between)
+    sparse_product(step.T, arrays.between, Z, arrays.backup, arrays.V_levels[0])
+    if improves:
+        # Only the last level of F is stored for every layer, and the scores need the others too.
+        for i in range(len(arrays.nodes) - 1, 0, -1):
+            _carry_frequencies(step.first_slot, arrays, layer, i)
+    return highest
 
 
 @inner
@@ -262,38 +278,55 @@ def _respond(first_slot: np.ndarray, arrays: PassArrays, layer: int, i: int, alp
     nodes = arrays.nodes[i]
     choices = arrays.choices[i]
     patterns = arrays.columns.shape[1]
-    rows_per_slot = arrays.joint_nodes // nodes
-    F = arrays.F[layer] if i == len(arrays.nodes) - 1 else arrays.F_levels[i + 1]
-    Q = arrays.V_levels[i % 2]
-    tile = arrays.tile
     for y in range(arrays.mu.shape[2]):
-        groups = first_slot[i, y * patterns : (y + 1) * patterns + 1]
-        if groups[0] == groups[patterns]:
+        if first_slot[i, y * patterns] == first_slot[i, (y + 1) * patterns]:
             continue
-        mu = arrays.mu[layer, i, y]
-
         if alpha > 0:
-            for pattern in range(patterns):
-                begin = groups[pattern] * rows_per_slot
-                rows = arrays.rows[i, begin : groups[pattern + 1] * rows_per_slot]
-                dense_product(Q, arrays.columns[i, pattern, :choices], rows, F[begin * nodes :], nodes, tile)
-                kept = 0.0 if pattern == 0 else 1.0
-                mix(arrays.scores, kept, tile[: choices * nodes], 1.0)
+            score_choices(first_slot, arrays, layer, i, y)
             for z in range(nodes):
-                row = mu[z * choices : (z + 1) * choices]
-                _improve_row(row, arrays.scores[z:], nodes, arrays.allowed[layer, i], alpha)
-
-        for z in range(nodes):
-            for c in range(choices):
-                tile[c * nodes + z] = mu[z * choices + c]
-        for pattern in range(patterns):
-            begin = groups[pattern] * rows_per_slot
-            rows = arrays.rows[i, begin : groups[pattern + 1] * rows_per_slot]
-            dense_product(Q, rows, arrays.columns[i, pattern, :choices], tile, nodes, out[begin * nodes :])
+                row = arrays.mu[layer, i, y, z * choices : (z + 1) * choices]
+                improve_row(row, arrays.scores[z:], nodes, arrays.allowed[layer, i], alpha)
+        carry_values(first_slot, arrays, layer, i, y, out)
 
 
 @inline
-def _improve_row(row: np.ndarray, scores: np.ndarray, stride: int, allowed: np.ndarray, alpha: float) -> None:
+def score_choices(first_slot: np.ndarray, arrays: PassArrays, layer: int, i: int, y: int) -> None:
+    """Set the scores [c, z] of agent i's choices after the observation y."""
+    nodes = arrays.nodes[i]
+    choices = arrays.choices[i]
+    patterns = arrays.columns.shape[1]
+    rows_per_slot = arrays.joint_nodes // nodes
+    F = arrays.F[layer] if i == len(arrays.nodes) - 1 else arrays.F_levels[i + 1]
+    for pattern in range(patterns):
+        begin = first_slot[i, y * patterns + pattern] * rows_per_slot
+        rows = arrays.rows[i, begin : first_slot[i, y * patterns + pattern + 1] * rows_per_slot]
+        columns = arrays.columns[i, pattern, :choices]
+        dense_product(arrays.V_levels[i % 2], columns, rows, F[begin * nodes :], nodes, arrays.tile)
+        kept = 0.0 if pattern == 0 else 1.0
+        mix(arrays.scores, kept, arrays.tile[: choices * nodes], 1.0)
+
+
+@inline
+def carry_values(first_slot: np.ndarray, arrays: PassArrays, layer: int, i: int, y: int, out: np.ndarray) -> None:
+    """Carry V from level i to level i + 1, through agent i's rows for the observation y."""
+    nodes = arrays.nodes[i]
+    choices = arrays.choices[i]
+    patterns = arrays.columns.shape[1]
+    rows_per_slot = arrays.joint_nodes // nodes
+    mu = arrays.mu[layer, i, y]
+    tile = arrays.tile
+    for z in range(nodes):
+        for c in range(choices):
+            tile[c * nodes + z] = mu[z * choices + c]
+    for pattern in range(patterns):
+        begin = first_slot[i, y * patterns + pattern] * rows_per_slot
+        rows = arrays.rows[i, begin : first_slot[i, y * patterns + pattern + 1] * rows_per_slot]
+        columns = arrays.columns[i, pattern, :choices]
+        dense_product(arrays.V_levels[i % 2], rows, columns, tile, nodes, out[begin * nodes :])
+
+
+@inline
+def improve_row(row: np.ndarray, scores: np.ndarray, stride: int, allowed: np.ndarray, alpha: float) -> None:
     """Move a row by α towards its best choice. The likeliest choice wins a tie. Choice c has scores[c · stride]."""
     best = 0
     best_score = -np.inf

@@ -118,7 +118,8 @@ class Restart:
             layers.randomise()
             return
         layers.refresh(self.risk_seeking, rounds_to_settle(layers.model.discount(shape), shape.cycle))
-        layers.split_nodes()
+        for agent in range(len(shape.nodes)):
+            layers.split_nodes(agent)
         layers.blur(self.blur)
         if self.random_prefix:
             layers.randomise(slice(shape.prefix))

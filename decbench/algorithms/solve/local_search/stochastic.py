@@ -9,7 +9,7 @@ import numpy as np
 from decbench.algorithms.settings import Settings
 from decbench.algorithms.solve.graphs import as_policy, rounded
 from decbench.algorithms.solve.incumbent import is_better
-from decbench.algorithms.solve.method import Goal, Stepwise
+from decbench.algorithms.solve.method import Goal, Stepwise, ValuedPolicy
 from decbench.policy.policy import Controller, Policy
 
 PRIORITY = 0.5
@@ -34,7 +34,7 @@ class StochasticSearch(Stepwise):
             if is_better(J, max(best_J, self.best.J)):
                 best_J = J
                 is_deterministic = all(agent.is_deterministic for agent in policy.agents)
-                self.found = rounded(policy) if is_deterministic else policy
+                self.found = rounded(policy) if is_deterministic else ValuedPolicy(J, policy)
             yield 2e-3
 
     def _start(self, from_best: bool) -> Policy:
