@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Chain",
@@ -19,6 +19,7 @@ __all__ = [
     "Result",
     "Rules",
     "Settings",
+    "SimplifiedPolicy",
     "Simulator",
     "Solver",
     "Traits",
@@ -37,6 +38,7 @@ __all__ = [
     "run",
     "save",
     "save_policy",
+    "simplify",
     "simulate",
     "solve",
 ]
@@ -47,7 +49,16 @@ _HOMES = {
     "algorithms.settings": ("Settings",),
     "algorithms.solver": ("Solver", "Updates"),
     "algorithms.traits": ("Traits",),
-    "api.policies": ("best_response", "draw", "evaluate", "load_policy", "openspiel_policy", "save_policy", "simulate"),
+    "api.policies": (
+        "best_response",
+        "draw",
+        "evaluate",
+        "load_policy",
+        "openspiel_policy",
+        "save_policy",
+        "simplify",
+        "simulate",
+    ),
     "api.problems": ("as_simulator", "load", "save"),
     "api.runs": ("compare", "plot", "run", "solve"),
     "factored.statement": ("Factored",),
@@ -59,6 +70,7 @@ _HOMES = {
     "model.simulator": ("Simulator",),
     "policy.controller": ("Controller",),
     "policy.policy": ("Policy",),
+    "policy.simplified": ("SimplifiedPolicy",),
     "util.errors": ("InputError", "LimitError"),
     "util.parameters": ("Parameters",),
 }
@@ -87,6 +99,7 @@ if TYPE_CHECKING:
         load_policy,
         openspiel_policy,
         save_policy,
+        simplify,
         simulate,
     )
     from decbench.api.problems import as_simulator, load, save
@@ -99,6 +112,7 @@ if TYPE_CHECKING:
     from decbench.model.simulator import Simulator
     from decbench.policy.controller import Controller
     from decbench.policy.policy import Policy
+    from decbench.policy.simplified import SimplifiedPolicy
     from decbench.result import Result
     from decbench.util.errors import InputError, LimitError
     from decbench.util.parameters import Parameters

@@ -1,6 +1,7 @@
 """The settings of one run, declared once. The flags, the config keys and the Python arguments follow from them."""
 
 import copy
+import re
 from collections.abc import Mapping
 from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any
@@ -76,7 +77,7 @@ class Settings(BaseModel):
     Parameters
     ----------
     algo : str, default "mbem"
-        A name from `decbench list`, or FILE.py:CLASS.
+        A name from `decbench list`, FILE.py:CLASS, or a fixed policy as FILE.json or FILE.py:FUNCTION.
     gamma : float, optional
         The discount factor. It may be 1 if there is a horizon or every episode ends. The default is the problem's.
     horizon : int, optional
@@ -120,7 +121,11 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    algo: str = Field(default="mbem", description="A name from `decbench list`, or your own as FILE.py:CLASS.")
+    algo: str = Field(
+        default="mbem",
+        description="A name from `decbench list`, your own as FILE.py:CLASS, or a fixed policy as FILE.json or "
+        "FILE.py:FUNCTION.",
+    )
     gamma: Real | None = Field(
         default=None,
         gt=0,
@@ -160,7 +165,11 @@ class Settings(BaseModel):
         lt=1,
         description="em-kumar stops when a term falls below this fraction of the likelihood so far.",
     )
-    max_nodes: Count | None = Field(default=None, description="solve returns at most this many nodes per agent.")
+    max_nodes: Count | None = Field(
+        default=None,
+        description="solve searches among controllers of at most this many nodes. Where legal actions vary, a node "
+        "may then be split, past that number.",
+    )
     parameters: dict[str, Any] = Field(
         default={}, description="The algorithm's own parameters, where they differ from their defaults."
     )
@@ -173,7 +182,7 @@ class Settings(BaseModel):
     @field_validator("algo")
     @classmethod
     def _names_ignore_case(cls, algo: str) -> str:
-        return algo.strip() if ":" in algo else algo.strip().lower()
+        return algo.strip() if re.search(r"[:./\\]", algo) else algo.strip().lower()
 
     @classmethod
     def checked(cls, values: Mapping[str, Any]) -> "Settings":

@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from decbench import formats
+from decbench.algorithms.built_in import BUILT_IN
 from decbench.algorithms.registry import algorithm_names, find_algorithm
 from decbench.algorithms.settings import checked_objective, parameters_of
 from decbench.algorithms.traits import traits_of
 from decbench.domains import loading
 from decbench.domains.catalogue import DOMAINS
 from decbench.domains.loading import Statement
+from decbench.factored.problem import FactoredProblem
 from decbench.formats.checks import impossible_observations
 from decbench.model.decpomdp import DecPOMDP
-from decbench.model.episode import END
 from decbench.model.objective import Objective
 from decbench.model.problem import Problem
 from decbench.model.simulator import Simulator
@@ -30,26 +31,27 @@ log = logging.getLogger("decbench")
 
 
 def load(problem: Statement) -> Problem:
-    """Load a problem as a model, or as a simulator if it has no tensors.
+    """Load a problem as a model, a factored problem or a simulator.
 
     Every function that takes a problem calls this, so loading first only saves time when a problem is used again.
 
     Parameters
     ----------
-    problem : str, path, Rules, DecPOMDP or Simulator
+    problem : str, path, Rules, Factored, DecPOMDP or Simulator
         One of the following.
 
         - A built-in name, perhaps with sizes: ``"tiger"``, ``"switch:agents=4"``.
         - The path of a .dpomdp, .pomdp or .npz file, which may be gzipped.
-        - An instance or a subclass of `Rules` or `Simulator`, or a `DecPOMDP`.
+        - An instance or a subclass of `Rules` or `Simulator`, or a `Factored` or a `DecPOMDP`.
         - ``"FILE.py:NAME"`` or ``"FILE.py:NAME:key=value,..."``, where NAME is one of those or a function that returns
           one.
         - ``"openspiel:GAME"`` or ``"gym:ID"``, or such a game or environment itself.
 
     Returns
     -------
-    DecPOMDP or Simulator
-        Rules become a DecPOMDP, or a simulator if they have too many states to enumerate.
+    Problem
+        Rules become a DecPOMDP, or a simulator if they have too many states to enumerate. A `Factored` stays factored,
+        and lists its joint states only when its ``tensors()`` are asked for.
 
     Raises
     ------
@@ -89,7 +91,7 @@ def save(model: Statement, path: PathLike) -> None:
     ...     decbench.load(f"{folder}/copy.dpomdp") == decbench.load("tiger")
     True
     """
-    formats.write_model(load(model).tensors("save"), Path(path))
+    formats.write_model(_to_write(load(model), "save"), Path(path))
 
 
 def as_simulator(problem: Statement) -> Simulator:
@@ -131,7 +133,7 @@ def converted(problem: str, out: Path, budget: Budget) -> bytes:
         raise InputError(f"{out} cannot be written: there is no folder {out.parent}.")
     if os.path.exists(out) and os.path.exists(problem) and out.samefile(problem):
         raise InputError(f"{out} is the file being read, and would lose its comments. Choose another name.")
-    model = loading.load(problem, budget=budget).tensors("convert")
+    model = _to_write(loading.load(problem, budget=budget), "convert")
     budget.check(None, f"writing {out}")
     return serialise(model)
 
@@ -158,11 +160,15 @@ def facts(statement: str, gamma: float | None, budget: Budget) -> dict[str, Any]
         "observations": problem.observations,
         "discount": problem.discount,
         "hash": problem.digest,
+        "metrics": problem.metric_names,
     }
+    if problem.factored:
+        found |= _factored_facts(problem.factored) | {"simulator": False}
     if problem.has_tensors:
-        return found | _tensor_facts(checked_objective(problem, gamma, None), budget)
+        model = problem.tensors()
+        return found | {"states": model.states} | _tensor_facts(checked_objective(problem, gamma, None), budget)
     if gamma is not None:
-        raise InputError(f"--gamma is for the bound, which needs a model's tensors, but {problem.name} is a simulator.")
+        raise InputError(f"--gamma is for the bound, which needs a model's tensors, but {problem.name} has none.")
     return found
 
 
@@ -173,9 +179,10 @@ def built_in_problems() -> list[dict[str, Any]]:
         problem = load(domain.name)
         row = {
             "name": problem.name,
-            "states": problem.states,
+            "states": problem.states or problem.own_sizes["states"],
             "actions": problem.actions,
             "observations": problem.observations,
+            "own_sizes": problem.own_sizes,
             "discount": problem.discount,
             "about": domain.summary,
             "sizes": domain.sizes,
@@ -204,6 +211,38 @@ def algorithms() -> list[dict[str, Any]]:
     return listed
 
 
+def _to_write(problem: Problem, purpose: str) -> DecPOMDP:
+    model = problem.tensors(purpose)
+    if model.metric_names:
+        log.warning(
+            f"A model file holds only the reward, so these metrics are left out: {', '.join(model.metric_names)}."
+        )
+    return model
+
+
+def _factored_facts(problem: FactoredProblem) -> dict[str, Any]:
+    """The structure that was found, and the built-in algorithms that can use it or do without it."""
+    structure = problem.structure
+    found: dict[str, Any] = {"variables": len(problem.value_names), "reward_terms": len(problem.graph.terms)}
+    if structure:
+        parts = structure.components if structure.count_terms else structure.parts
+        found |= {
+            "kind": "components" if structure.count_terms else "parts",
+            "parts": len(parts),
+            "distinct_parts": len({part.piece for part in parts}),
+            "largest_part": max(len(part.members.agents) for part in parts),
+            "count_terms": len(structure.count_terms),
+        }
+    else:
+        found["kind"] = "spreading"
+    algorithms = []
+    for name in BUILT_IN:
+        solver = find_algorithm(name).load()
+        if problem.has_tensors or traits_of(solver).simulator or solver.on_factors(problem):
+            algorithms.append(name)
+    return {"structure": found, "algorithms": algorithms, "horizon": problem.horizon}
+
+
 def _tensor_facts(objective: Objective, budget: Budget) -> dict[str, Any]:
     from decbench.evaluation.mdp import fully_observed_bound  # which loads Numba
 
@@ -228,11 +267,5 @@ def _tensor_facts(objective: Objective, budget: Budget) -> dict[str, Any]:
 
 def _own_sizes(model: DecPOMDP) -> dict[str, Any] | None:
     """The sizes in the rules' own terms, if the tensors have others."""
-    episode = model.episode
-    if episode.rule_states is None:
-        return None
-    actions = tuple(len(set(values) - {None}) for values in episode.action_values)
-    observations = tuple(len(set(values) - {END}) for values in episode.observation_values)
-    if (episode.rule_states, actions, observations) == (model.states, model.actions, model.observations):
-        return None
-    return {"states": episode.rule_states, "actions": actions, "observations": observations}
+    stored = {"states": model.states, "actions": list(model.actions), "observations": list(model.observations)}
+    return None if model.episode.rule_states is None or model.own_sizes == stored else model.own_sizes

@@ -12,6 +12,7 @@ from decbench.domains.loading import Statement, is_problem, load
 from decbench.experiments.single import SingleRun, perform_run
 from decbench.result import Result, frame_of_results, result_of
 from decbench.util.budget import Budget
+from decbench.util.notes import each_note_once
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,10 +20,12 @@ if TYPE_CHECKING:
 
     from decbench.experiments.compare import Comparison
     from decbench.report import Report
+    from decbench.report.view import Choice
 
 log = logging.getLogger("decbench")
 
 
+@each_note_once()
 def run(
     problem: Statement,
     *,
@@ -37,7 +40,7 @@ def run(
 
     Parameters
     ----------
-    problem : str, path, Rules, DecPOMDP or Simulator
+    problem : str, path, Rules, Factored, DecPOMDP or Simulator
         Anything that `load` takes.
     config : path, optional
         A YAML file of settings, or the name of a shipped one. Keyword arguments override it.
@@ -47,8 +50,9 @@ def run(
         Overwrite another run's results in `out`.
     **settings
         The fields of `Settings`, such as `algo`, `gamma`, `horizon`, `nodes`, `seed`, `iterations` and `time_limit`,
-        and the algorithm's own parameters, which `decbench list` shows. `algo` may also be a `Solver` class, and `init`
-        a `Policy` or a `Result`.
+        and the algorithm's own parameters, which `decbench list` shows. `algo` may also be a `Solver` class, or a fixed
+        policy: a `Policy`, a `Result`, or a function that returns one for the problem. `init` may be a `Policy` or a
+        `Result`.
 
     Returns
     -------
@@ -93,8 +97,8 @@ def solve(
 
     Parameters
     ----------
-    problem : str, path, Rules or DecPOMDP
-        A built-in name such as ``"tiger"``, a model file, or anything else that `load` takes and that has tensors.
+    problem : str, path, Rules, Factored or DecPOMDP
+        A built-in name such as ``"tiger"``, a model file, or anything else that `load` takes but a simulator.
     gamma : float, optional
         The discount factor, above 0 and at most 1. It may be 1 if there is a horizon or every episode ends. The default
         is the problem's discount, or 0.99 if that is 1 and the return could be infinite. Published finite-horizon
@@ -125,10 +129,11 @@ def solve(
     Returns
     -------
     Result
-        `policy` is the best policy found, and `J` its exact expected discounted return. No policy has a higher value
-        than ``details["upper_bound"]``, and ``details["gap"]`` is that bound minus J. `status` is "converged" if the
-        gap has closed, which proves the policy optimal. Otherwise it is "time limit", "iteration limit", "memory
-        limit", "interrupted" or "failed". `trace` has J and the bound over time.
+        `policy` is the best policy found, and `J` its expected discounted return. That is exact, unless `J_error`
+        gives the standard error of an estimate. No policy has a higher value than ``details["upper_bound"]``, and
+        ``details["gap"]`` is that bound minus J. `status` is "converged" if the gap has closed, which proves the policy
+        optimal. Otherwise it is "time limit", "iteration limit", "memory limit", "interrupted" or "failed". `trace` has
+        J and the bound over time.
 
     Raises
     ------
@@ -165,6 +170,7 @@ def solve(
     )
 
 
+@each_note_once()
 def compare(
     problems: Statement | Sequence[Statement] = (),
     *,
@@ -198,6 +204,7 @@ def compare(
         Algorithms to run in addition to the config's.
     **settings
         As for `run`. A list means one run for each value, and several lists mean all of their combinations.
+        `metric` names one or several of the problems' metrics, to report beside J.
 
     Returns
     -------
@@ -238,7 +245,15 @@ def compare(
     return summary
 
 
-def plot(results: Result | Iterable[Result] | str | os.PathLike[str]) -> "Figure":
+def plot(
+    results: Result | Iterable[Result] | str | os.PathLike[str],
+    *,
+    algos: "Choice | None" = None,
+    problems: "Choice | None" = None,
+    rename: Mapping[str, str] | None = None,
+    width: float | str | None = None,
+    caption: bool = True,
+) -> "Figure":
     """Plot the value J against time and against iteration.
 
     Runs that differ only in their seeds are pooled: the line is their median, and the band reaches from the worst to
@@ -248,6 +263,14 @@ def plot(results: Result | Iterable[Result] | str | os.PathLike[str]) -> "Figure
     ----------
     results : Result, iterable of Result, or path
         One run, several runs, or a folder written by `compare`, `run` or `solve`.
+    algos, problems : sequence of str or dict, optional
+        Show only these, in this order. A dict also gives each a new name.
+    rename : dict, optional
+        New names for any algorithms and problems.
+    width : float or str, optional
+        The figure's width in inches, or with a unit, as in "8.5cm".
+    caption : bool, default True
+        Whether a line below the panels explains the bands.
 
     Returns
     -------
@@ -258,7 +281,7 @@ def plot(results: Result | Iterable[Result] | str | os.PathLike[str]) -> "Figure
     Raises
     ------
     InputError
-        If `results` is none of the above, or the folder holds no readable runs.
+        If `results` is none of the above, the folder holds no readable runs, or a name is unknown.
 
     Examples
     --------
@@ -269,10 +292,11 @@ def plot(results: Result | Iterable[Result] | str | os.PathLike[str]) -> "Figure
     """
     from decbench.report.figures import figure_of
     from decbench.report.reading import read_frame
+    from decbench.report.view import View
 
-    if isinstance(results, str | os.PathLike):
-        return figure_of(read_frame(Path(results)))
-    return figure_of(frame_of_results(results))
+    view = View.checked(algos=algos, problems=problems, rename=rename, width=width, caption=caption)
+    frame = read_frame(Path(results)) if isinstance(results, str | os.PathLike) else frame_of_results(results)
+    return figure_of(frame, view)
 
 
 def single_run(
@@ -325,19 +349,19 @@ def planned_runs(
     return dry_run(problems, settings, config=config, out=out, force=force)
 
 
-def report(folder: Path) -> "Report":
-    """Write the tables, the figures and the page of a result folder."""
+def report(folder: Path, out: Path | None = None, **options: Any) -> "Report":
+    """Write the tables, the figures and the page of a result folder, with the options of `decbench plot`."""
     from decbench.report import write_report  # which imports pandas and Matplotlib
 
-    return write_report(folder)
+    return write_report(folder, out, **options)
 
 
 def _with_start_policies(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings, with the policy in place of each Result that is to start a run."""
+    """The settings, with the policy in place of each Result that is to start a run, or to be a fixed policy."""
 
     def start(given: Any) -> Any:
         if isinstance(given, list | tuple):
             return [start(item) for item in given]
         return given.policy if isinstance(given, Result) else given
 
-    return {key: start(value) if key == "init" else value for key, value in settings.items()}
+    return {key: start(value) if key in ("init", "algo", "add_algo") else value for key, value in settings.items()}

@@ -13,9 +13,23 @@ from decbench import __version__
 from decbench.cli.console import NoteHandler, complain
 from decbench.util.background import left_behind
 from decbench.util.errors import InputError, suggest
+from decbench.util.notes import each_note_once
 
 # In the order of --help. Each is `command` in the module of its name.
-_COMMANDS = ("run", "solve", "compare", "plot", "evaluate", "simulate", "show", "list", "info", "validate", "convert")
+_COMMANDS = (
+    "run",
+    "solve",
+    "compare",
+    "plot",
+    "evaluate",
+    "simulate",
+    "show",
+    "simplify",
+    "list",
+    "info",
+    "validate",
+    "convert",
+)
 
 
 class _Commands(click.Group):
@@ -29,7 +43,8 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with each_note_once():
+                return super().invoke(ctx)
         except InputError as error:
             complain(str(error))
             ctx.exit(2)
@@ -48,8 +63,8 @@ class _Commands(click.Group):
 def cli() -> None:
     """Solve and benchmark decentralised POMDPs.
 
-    PROBLEM is a built-in name (see `decbench list`), a model file, your own rules or simulator as FILE.py:NAME,
-    openspiel:GAME or gym:ID. Start with `decbench solve tiger --horizon 3 --gamma 1`.
+    PROBLEM is a built-in name (see `decbench list`), a model file, your own rules, factored model or simulator as
+    FILE.py:NAME, openspiel:GAME or gym:ID. Start with `decbench solve tiger --horizon 3 --gamma 1`.
     """
     log = logging.getLogger("decbench")
     log.handlers = [NoteHandler()]

@@ -1,5 +1,6 @@
 """decbench compare"""
 
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,6 +20,12 @@ if TYPE_CHECKING:
 
 _SHIPPED = ", ".join(sorted(file.stem for file in shipped("configs").glob("*.yaml")))
 _REPEATABLE = ("algo", "gamma", "horizon", "epsilon", "nodes", "seed")
+_OWN_DEFAULTS = {
+    "algo": "the config's, which for paper are em, bem and mbem",
+    "gamma": "the config's, which for paper is 0.99; else the problem's own",
+    "iterations": "the config's, which for paper is 1,000 or more; else the algorithm's own budget",
+    "tol": "the config's, which for paper is 0",
+}
 
 
 @click.command("compare")
@@ -39,6 +46,7 @@ _REPEATABLE = ("algo", "gamma", "horizon", "epsilon", "nodes", "seed")
     multiple=True,
     help="Run this algorithm as well as the config's, which --algo would replace.",
 )
+@click.option("--metric", metavar="NAME", multiple=True, help="Report this metric of the problems beside J.")
 @set_option
 @json_option
 def command(
@@ -55,16 +63,21 @@ def command(
 ) -> None:
     """Compare algorithms from the same start policies.
 
-    Ends with a table of each algorithm's J beside the optimum, and writes a folder per run, summary.csv, tables,
-    figures and report.html. The same command again keeps the finished runs and does the rest. Flags override the
-    config, which overrides the defaults below: paper, for one, sets em, bem and mbem at gamma 0.99. Repeat --algo,
-    --add-algo, --gamma, --horizon, --epsilon, --nodes, --seed or --set for several values. --seed and --horizon take
-    ranges too, such as 0-9.
+    Ends with a table of each algorithm's J, and writes a folder per run, summary.csv, tables, figures and report.html.
+    The same command again keeps the finished runs and does the rest.
+
+    Flags override the config. Without --config, it is the paper's: em, bem and mbem at gamma 0.99, whatever the
+    problem's own discount is, unless the problem has a horizon, an end, a first observation or legal actions.
+
+    Repeat --algo, --add-algo, --gamma, --horizon, --epsilon, --nodes, --seed, --metric or --set for several values.
+    --seed and --horizon take ranges too, such as 0-9.
     """
     if everything and problems:
         raise click.UsageError("Give --all or some problems, not both.")
     if not (everything or problems or config):
         raise click.UsageError("Name some problems, or give --all or --config.")
+    if metrics := values.pop("metric"):
+        values["--metric"] = list(metrics)
     for key in _REPEATABLE:
         values[key] = list(values[key])
     for key in ("algo", "add_algo"):
@@ -87,17 +100,19 @@ def command(
     _finish(comparison, as_json)
 
 
-# The flags are shared with `run`, which takes each only once.
+# The flags are shared with `run`, which takes each only once, and has other defaults.
 for _option in command.params:
     if _option.name in _REPEATABLE:
         _option.multiple = True
+    if _option.name in _OWN_DEFAULTS and isinstance(_option, click.Option):
+        _option.help = f"{str(_option.help).partition(' Default:')[0]} Default: {_OWN_DEFAULTS[_option.name]}."
 
 
 def _algorithm_names(texts: Sequence[str]) -> list[str]:
-    """Split lists such as "em,bem". A FILE.py:CLASS stays whole, since its path may hold a comma."""
+    """Split lists such as "em,bem". A FILE.py:CLASS and an existing file stay whole, as they may hold a comma."""
     names = []
     for text in texts:
-        names += [text] if ":" in text else text.split(",")
+        names += [text] if ":" in text or os.path.exists(text) else text.split(",")
     return names
 
 
@@ -105,7 +120,9 @@ def _print_plan(folder: Path, rows: list[dict[str, Any]], as_json: bool) -> None
     if as_json:
         print_json({"path": str(folder), "runs": rows})
         return
-    header = [key for key in rows[0] if any(row[key] is not None for row in rows)]
+    header = [key for key in rows[0] if key != "em" and any(row[key] is not None for row in rows)]
+    if not any(row["em"] for row in rows) and len({row["epsilon"] for row in rows}) == 1:
+        header.remove("epsilon")
     cells = [[NOTHING if row[key] is None else row[key] for key in header] for row in rows]
     print_table(Table.from_rows(header, cells))
     to_do = [row for row in rows if row["state"] == "to do"]

@@ -132,14 +132,7 @@ def under_progress_bar(title: str, work: Callable[["Budget"], Value]) -> Value:
 
 
 class NoteHandler(logging.Handler):
-    """Prints each of the library's notes once."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._seen: set[str] = set()
+    """Prints the library's notes."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        message = record.getMessage()
-        if message not in self._seen:
-            self._seen.add(message)
-            _to_stderr(f"Note: {message}")
+        _to_stderr(f"Note: {record.getMessage()}")

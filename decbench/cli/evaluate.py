@@ -9,7 +9,7 @@ from decbench.algorithms.settings import Settings
 from decbench.cli.console import print_json, print_row, print_table, say, under_progress_bar
 from decbench.cli.options import Command, json_option
 from decbench.util.errors import InputError
-from decbench.util.table import Table
+from decbench.util.table import Table, counts_text
 
 if TYPE_CHECKING:
     from decbench.model.objective import Objective
@@ -37,11 +37,9 @@ def setting_facts(objective: "Objective", policy: "Policy") -> dict[str, Any]:
 
 def setting_cells(facts: dict[str, Any]) -> dict[str, Any]:
     """The columns that say what was evaluated."""
-    nodes = facts["nodes"]
-    span = f"{min(nodes)} each" if len(set(nodes)) == 1 else f"{min(nodes)} to {max(nodes)}"
     return {
         "problem": facts["problem"],
-        "nodes": ",".join(map(str, nodes)) if len(nodes) <= 6 else span,
+        "nodes": counts_text(facts["nodes"]),
         "gamma": f"{facts['gamma']:.15g}",
         "horizon": facts["horizon"] or ("to the end" if facts.get("episodes_end") else "infinite"),
     }
@@ -49,6 +47,7 @@ def setting_cells(facts: dict[str, Any]) -> dict[str, Any]:
 
 @click.command("evaluate")
 @policy_arguments
+@click.option("--metric", metavar="NAME", help="Also give the expected discounted sum of this metric.", multiple=True)
 @click.option("--best-response", is_flag=True, help="Also report what each agent would gain by changing alone.")
 @click.option("--time-limit", metavar="SECONDS", help="The most time for each agent's best response. Default: 60.")
 @json_option
@@ -57,6 +56,7 @@ def command(
     policy_file: Path,
     gamma: str | None,
     horizon: str | None,
+    metric: tuple[str, ...],
     best_response: bool,
     time_limit: str | None,
     as_json: bool,
@@ -74,6 +74,8 @@ def command(
     def evaluate(budget: "Budget") -> dict[str, Any]:
         objective, policy = policies.judged(problem, policy_file, gamma, horizon, budget, "The exact `evaluate`")
         facts = setting_facts(objective, policy)
+        if metric:
+            facts["metrics"] = {name: policies.exact_metric(objective, policy, name, budget) for name in metric}
         facts["J"] = policies.exact_value(objective, policy, budget)
         if best_response:
             facts["best_responses"] = policies.gains(objective, policy, seconds, budget)
@@ -83,7 +85,10 @@ def command(
     if as_json:
         print_json(facts)
         return
-    print_row(setting_cells(facts) | {"J": f"{facts['J']:.9g}"})
+    cells = setting_cells(facts) | {"J": f"{facts['J']:.9g}"}
+    for name, value in facts.get("metrics", {}).items():
+        cells[f"metric {name}" if name in cells else name] = f"{value:.9g}"
+    print_row(cells)
     if best_response:
         _print_gains(facts["best_responses"])
 

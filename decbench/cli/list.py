@@ -22,7 +22,8 @@ def command(as_json: bool) -> None:
         print_json({"problems": problems, "algorithms": algorithms})
         return
     header = ["name", "states", "actions", "observations", "discount", "about"]
-    print_table(Table.from_rows(header, [[_cell(problem[key]) for key in header] for problem in problems]))
+    shown = [problem | problem["own_sizes"] for problem in problems]
+    print_table(Table.from_rows(header, [[_cell(row[key]) for key in header] for row in shown]))
     say("\nThese take other sizes too:")
     for problem in problems:
         if problem["sizes"]:

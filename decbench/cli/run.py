@@ -16,6 +16,7 @@ from decbench.cli.console import complain, print_json, print_row, progress_bar, 
 from decbench.cli.options import json_option, out_option, set_option, setting_options
 from decbench.cli.startup import fast_imports
 from decbench.util.errors import InputError
+from decbench.util.table import counts_text
 
 if TYPE_CHECKING:
     from decbench.experiments.best_known import Standing
@@ -97,6 +98,9 @@ def _print_run(run: "SingleRun", as_json: bool) -> None:
         return
 
     facts["algo"] = with_values(facts["algo"], record.settings["parameters"])
+    assert record.policy
+    if "," in facts["nodes"]:
+        facts["nodes"] = counts_text(record.policy.nodes)
     facts |= {key: value for key, value in details.items() if key not in facts and isinstance(value, int | float)}
     print_row({key: _cell(key, value) for key, value in facts.items()})
     verdict = _verdict(record, standing)
@@ -131,7 +135,10 @@ def _facts(record: "RunRecord") -> dict[str, Any]:
 def _verdict(record: "RunRecord", standing: "Standing | None") -> str | None:
     """What J and the bound mean, in words."""
     if record.J_error is not None:
-        return "J is an estimate from fresh episodes, and J_error is its standard error."
+        verdict = "J is an estimate from fresh episodes, and J_error is its standard error."
+        if standing and not standing.refutation:
+            verdict += f" No policy is worth more than {record.upper_bound:.8g}."
+        return verdict
     if record.J is None or not record.description.get("anytime") or not standing or standing.refutation:
         return None
     if record.status == "converged":

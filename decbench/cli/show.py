@@ -1,8 +1,10 @@
 """decbench show: a policy as tables and as a graph."""
 
 import logging
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -17,24 +19,39 @@ log = logging.getLogger("decbench")
 
 @click.command("show", short_help="Show a policy's controllers as tables and as a graph.")
 @click.argument("policy_file", metavar="POLICY", type=click.Path(path_type=Path))
-@click.option("--problem", metavar="PROBLEM", help="Take the names from this problem. Default: from the policy file.")
+@click.option(
+    "--problem",
+    metavar="PROBLEM",
+    help="Take the names and the shares of the visits from this problem. Default: the run's, if that is built in.",
+)
 @click.option(
     "--out",
     metavar="PATH",
     type=click.Path(path_type=Path),
-    help="The graph's file (.dot, .svg, .png or .pdf), or a folder for it. Default: beside POLICY.",
+    help="The graph's file (.dot, .svg, .png or .pdf) or a folder for it, or .csv for the policy as a flat table. "
+    "Default: beside POLICY.",
 )
 @click.option("--horizon", metavar="H", help="Show the first H steps, one after the other. Default: the run's horizon.")
+@click.option("--gamma", metavar="G", help="The discount of later visits. Default: the run's, or the problem's.")
 @click.option("--all", "complete", is_flag=True, help="Show every agent, node, step and choice, however unlikely.")
-def command(policy_file: Path, problem: str | None, out: Path | None, horizon: str | None, complete: bool) -> None:
+def command(
+    policy_file: Path, problem: str | None, out: Path | None, horizon: str | None, gamma: str | None, complete: bool
+) -> None:
     """Show each agent's controller as a table, and write it as a graph.
 
     POLICY is a policy.json, or a run's folder. The graph is DOT, and also a picture where Graphviz is installed.
+    A node's visits are its discounted share of the steps, or in a table of steps its probability.
     """
-    from decbench.api.policies import draw
+    from decbench.api import policies
 
+    if out and out.suffix.lower() == ".csv":
+        policies.save_policy(policies.load_policy(policy_file, problem), out)
+        say(f"Wrote {out}")
+        return
     graph = _graph_path(policy_file, out)
-    drawing = under_progress_bar("Reading", lambda _: draw(policy_file, problem, horizon=horizon, complete=complete))
+    options: dict[str, Any] = {"horizon": horizon, "gamma": gamma, "complete": complete}
+    with redirect_stdout(sys.stderr):  # A simulator may print.
+        drawing = under_progress_bar("Reading", lambda _: policies.draw(policy_file, problem, **options))
     # The graph comes first, so that `decbench show | head` still writes it.
     written = _write_graph(drawing, graph, out)
     for table in drawing.tables():
@@ -55,7 +72,7 @@ def _graph_path(policy: Path, out: Path | None) -> Path:
     else:
         graph = out
     if graph.suffix.lower() not in SUFFIXES:
-        raise InputError(f"--out must be a folder or end in {', '.join(SUFFIXES)}, but is {graph}.")
+        raise InputError(f"--out must be a folder or end in {', '.join(SUFFIXES)} or .csv, but is {graph}.")
     if policy_file.resolve() == graph.resolve():
         raise InputError(f"The graph would overwrite {policy_file}. Choose another name with --out.")
     return graph

@@ -23,6 +23,12 @@ if TYPE_CHECKING:
 @click.option("--episodes", metavar="N", default="1000", help="Number of episodes. Default: 1000.")
 @setting_options("seed")
 @click.option("--show-steps", metavar="N", help="Also print the first N steps of one episode.")
+@click.option(
+    "--out",
+    metavar="FILE.csv",
+    type=click.Path(path_type=Path),
+    help="Write the episodes as a table, with a row for each step.",
+)
 @json_option
 def command(
     problem: str,
@@ -32,9 +38,10 @@ def command(
     episodes: str,
     seed: str | None,
     show_steps: str | None,
+    out: Path | None,
     as_json: bool,
 ) -> None:
-    """Roll a policy out, and give its mean return, beside the exact J if the problem is a model.
+    """Roll a policy out, and give its mean return and its metrics, beside the exact J if there is one.
 
     POLICY is a policy.json, or a run's folder. A run with a horizon gives the defaults of --horizon and --gamma.
     """
@@ -42,14 +49,17 @@ def command(
 
     seed_number = Settings.checked({"seed": seed}).seed
     steps_shown = 0 if show_steps is None else checked_count("--show-steps", show_steps)
+    episode_file = out and policies.episode_file(out)
 
     def simulate(budget: "Budget") -> dict[str, Any]:
-        objective, policy = policies.judged(problem, policy_file, gamma, horizon, budget)
+        objective, policy = policies.judged(problem, policy_file, gamma, horizon, budget, for_sampling=True)
         episode = policies.episode(objective, policy, steps_shown, seed_number) if steps_shown else []
-        result = policies.simulation(objective, policy, episodes, seed_number, budget)
+        result = policies.simulation(objective, policy, episodes, seed_number, episode_file, budget)
         facts = setting_facts(objective, policy)
         facts |= {key: getattr(result, key) for key in ("J", "mean", "interval", "standard_error", "steps")}
         facts |= {"episodes": len(result.returns), "seed": seed_number}
+        if result.metrics:
+            facts["metrics"] = {name: estimates._asdict() for name, estimates in result.metrics.items()}
         if episode:
             facts["episode"] = episode
         return facts
@@ -69,6 +79,26 @@ def command(
     if facts["J"] is not None:
         cells["exact J"] = f"{facts['J']:.6g}"
     print_row(cells)
+    if "metrics" in facts:
+        _print_metrics(facts["metrics"])
+    if out:
+        say(f"Wrote {out}")
+
+
+def _print_metrics(metrics: dict[str, dict[str, float]]) -> None:
+    header = ["metric", "discounted sum", "± error", "per step", "± error"]
+    rows = [
+        [
+            name,
+            f"{own['mean']:.6g}",
+            f"{own['standard_error']:.2g}",
+            f"{own['per_step']:.6g}",
+            f"{own['per_step_error']:.2g}",
+        ]
+        for name, own in metrics.items()
+    ]
+    say("")
+    print_table(Table.from_rows(header, rows))
 
 
 def _print_episode(steps: list[dict[str, Any]]) -> None:

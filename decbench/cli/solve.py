@@ -32,7 +32,11 @@ _SETTING_OF = {"attempts": "iterations", "jobs": "threads"}
 )
 @setting_options("seed")
 @click.option("--jobs", metavar="N", help="Cores to use. Default: 1.")
-@click.option("--max-nodes", metavar="N", help="Return at most this many nodes per agent.")
+@click.option(
+    "--max-nodes",
+    metavar="N",
+    help="Search among controllers of at most N nodes. Where legal actions vary, a node may then be split, past N.",
+)
 @click.option("--init", metavar="FILE", help="A policy file to improve on.")
 @out_option
 @force_option

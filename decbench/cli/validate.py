@@ -7,6 +7,7 @@ import click
 
 from decbench.cli.console import complain, say, under_progress_bar
 from decbench.util.errors import InputError
+from decbench.util.table import counts_text
 
 if TYPE_CHECKING:
     from decbench.model.problem import Problem
@@ -37,8 +38,10 @@ def command(problems: tuple[str, ...]) -> None:
 
 
 def _verdict(problem: "Problem") -> str:
-    actions = ",".join(map(str, problem.actions))
-    observations = ",".join(map(str, problem.observations))
+    sizes = problem.own_sizes
+    per_agent = f"actions {counts_text(sizes['actions'])}, observations {counts_text(sizes['observations'])}"
+    if problem.factored:
+        return f"valid (agents {problem.agents:,}, variables {len(problem.factored.value_names):,}, {per_agent})"
     if problem.states is None:
-        return f"valid in a trial step (simulator, actions {actions}, observations {observations})"
-    return f"valid (states {problem.states}, actions {actions}, observations {observations})"
+        return f"valid in a trial step (simulator, {per_agent})"
+    return f"valid (states {sizes['states']}, {per_agent})"

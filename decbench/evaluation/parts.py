@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
 
 # What a part without agents is given, since its tensors have one all the same.
 _IDLE = Controller([1], [[1]], [[[1]]])
+# In a series, each part's rewards are raised by this share of a typical one. A policy whose J is below the second share
+# of the sum of the parts' sizes is valued again by itself.
+_EXTRA_REWARD = 0.1
+_MAX_CANCELLATION = 1e-3
 
 Value = TypeVar("Value")
 
@@ -48,7 +53,7 @@ class PartValues:
         self._budget = budget
         self._evaluator_of = evaluator_of
         self._evaluators: dict[Piece, Evaluator] = {}
-        self._series_evaluators: dict[Piece, Evaluator] = {}
+        self._series_evaluators: dict[Piece, tuple[Evaluator, float]] = {}
         self._known_values: dict[Hashable, float] = {}
         self._known_courses: dict[Hashable, Course] = {}
 
@@ -70,18 +75,34 @@ class PartValues:
             return [self.value(policy) for policy in policies]
         packing = policies.packing
         totals = np.zeros(len(policies))
+        sizes = np.zeros(len(policies))
         for part in self._structure.parts:
             agents = part.members.agents
             if not agents:
                 totals += self._part_value(part.piece, Policy([_IDLE]))
                 continue
-            if part.piece not in self._series_evaluators:
-                objective = Objective(part.piece.model, self._gamma, self._horizon).with_clock()
-                self._series_evaluators[part.piece] = self._evaluator_of(objective)
+            evaluator, offset = self._series_evaluator(part.piece)
             own_packing = Packing(part.piece.model, [packing.nodes[agent] for agent in agents])
-            own = PackedPolicies(own_packing, policies.thetas.take(packing.places_of(agents), axis=1))
-            totals += self._series_evaluators[part.piece].values(own)
+            thetas = policies.thetas.take(packing.places_of(agents), axis=1)
+            values = np.array(evaluator.values(PackedPolicies(own_packing, thetas)))
+            totals += values - offset
+            sizes += np.abs(values)
+        for index in np.flatnonzero(np.abs(totals) < _MAX_CANCELLATION * sizes):
+            totals[index] = self.value(policies[index])
         return totals.tolist()
+
+    def _series_evaluator(self, piece: Piece) -> tuple["Evaluator", float]:
+        """An evaluator for the infinite horizon, and what it adds to each value.
+
+        EM often leaves a part with a value near 0, whose own leading digits would cost much and add nothing to J.
+        """
+        if piece not in self._series_evaluators:
+            objective = Objective(piece.model, self._gamma, self._horizon).with_clock()
+            model = objective.problem.tensors()
+            extra_reward = _EXTRA_REWARD * piece.model.reward_scale
+            raised = Objective(replace(model, R=model.R + extra_reward), objective.gamma)
+            self._series_evaluators[piece] = self._evaluator_of(raised), extra_reward / (1 - objective.gamma)
+        return self._series_evaluators[piece]
 
     def _each(
         self,

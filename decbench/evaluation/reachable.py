@@ -112,6 +112,11 @@ class ChainBuilder:
         agents = self._controllers(nodes, _certain_rows(actions), _certain_rows(successors))
         return self._write_out(self._dynamics, agents, self._first_frontier(initial))
 
+    def chain_of(self, policy: Policy, steps: int) -> ReachableChain:
+        """Return the chain of any policy, as far as so many steps reach."""
+        frontier = self._first_frontier([agent.initial for agent in policy.agents])
+        return self._write_out(self._dynamics, self._controllers_of(policy), frontier, steps)
+
     def value(self, policy: Policy, gamma: float, horizon: int | None, accuracy: Accuracy) -> BoundedValue:
         """Return any policy's J. Its chain is written out only as deep as the horizon or the discount needs."""
         dynamics = self._dynamics if max(policy.nodes) > 1 else self._unobserved_dynamics
@@ -135,8 +140,7 @@ class ChainBuilder:
 
         A layered policy never returns to a pair, so each piece of its chain is dropped once the mass has passed it.
         """
-        pi = _stacked_rows([sparse.csr_array(agent.action) for agent in policy.agents])
-        agents = self._controllers(policy.nodes, pi, _stacked_rows([agent.edges for agent in policy.agents]))
+        agents = self._controllers_of(policy)
         frontier = self._first_frontier([agent.initial for agent in policy.agents])
         negligible = self._rewards.negligible(accuracy)
         max_depth = steps_that_count(gamma, negligible)
@@ -192,6 +196,10 @@ class ChainBuilder:
         first = np.arange(rows + 1, dtype=O.indptr.dtype)
         certain = sparse.csr_array((np.ones(rows), np.zeros(rows, O.indices.dtype), first), shape=O.shape)
         return self._dynamics._replace(O=_read_only_rows(certain))
+
+    def _controllers_of(self, policy: Policy) -> Controllers:
+        pi = _stacked_rows([sparse.csr_array(agent.action) for agent in policy.agents])
+        return self._controllers(policy.nodes, pi, _stacked_rows([agent.edges for agent in policy.agents]))
 
     def _controllers(self, nodes: Sequence[int], pi: Rows, lam: Rows) -> Controllers:
         model = self._model

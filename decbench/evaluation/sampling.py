@@ -237,6 +237,22 @@ def estimate_value(
     -------
     J, standard_error : float
     """
+    options: dict[str, Any] = {"rough": rough, "choosing": choosing, "episodes": episodes, "seconds": seconds}
+    return mean_and_error(sampled_returns(objective, policy, seed, budget, **options))
+
+
+def sampled_returns(
+    objective: Objective,
+    policy: Policy,
+    seed: int | tuple[int, ...],
+    budget: Budget,
+    *,
+    rough: bool = False,
+    choosing: bool = False,
+    episodes: int | None = None,
+    seconds: float = math.inf,
+) -> np.ndarray:
+    """Return the returns of the episodes of which `estimate_value` gives the mean."""
     sampler = objective.problem.sampler()
     weights = step_weights(objective, negligible=1e-3 if rough else 1e-6)
     if episodes is None:
@@ -254,7 +270,7 @@ def estimate_value(
         batch = returns[done : done + rollouts.batch]
         batch[:] = rollouts.totals(len(batch), weights[:, None])[0][0]
         done += len(batch)
-    return mean_and_error(returns[:done])
+    return returns[:done]
 
 
 def step_weights(objective: Objective, negligible: float) -> np.ndarray:

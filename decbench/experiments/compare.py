@@ -4,23 +4,26 @@ import logging
 import os
 import signal
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from decbench.evaluation.metrics import metric_values
 from decbench.experiments import folders
 from decbench.experiments.driver import Backend, Message, ThisProcess, drive
 from decbench.experiments.frame import PlannedRun, begin_comparison, write_summary
 from decbench.experiments.labels import nodes_text
+from decbench.experiments.plan import Run
 from decbench.experiments.preparation import prepare
 from decbench.experiments.processes import Processes, orders_for
 from decbench.experiments.resuming import Resumption, log_notes, resume, run_path
 from decbench.experiments.run_record import RunRecord
 from decbench.experiments.task import Task
 from decbench.experiments.verification import check_values, mark_unchecked
+from decbench.policy.file import read_policy
 from decbench.util.background import supervised
 from decbench.util.budget import Budget, StoppedError
 from decbench.util.errors import InputError
@@ -83,6 +86,7 @@ def compare(
         if not budget.stopped:
             with _summary_kept_on_error(folder), suppress(StoppedError):
                 supervised(partial(check_values, folder, found.tasks()), budget)
+                supervised(partial(_measure_metrics, folder, found.runs), budget)
         rows, obstacle = write_summary(folder)
     return Comparison(folder, rows, len(found.kept), budget.stopped, obstacle)
 
@@ -119,6 +123,7 @@ def dry_run(
                 "iterations": settings.iterations,
                 "time_limit": settings.time_limit,
                 "state": state,
+                "em": run.task.description["em"],
             }
         )
     return folder, rows
@@ -145,13 +150,39 @@ def _backend_and_work(
 
 def _begin(folder: Path, found: Resumption, force: bool) -> None:
     plan = [
-        PlannedRun(run.problem, run.algo, run_path(run.task), run.task.description, found.refusals.get(run.task.name))
+        PlannedRun(
+            run.problem,
+            run.algo,
+            run_path(run.task),
+            run.task.description,
+            found.refusals.get(run.task.name),
+            run.metrics,
+        )
         for run in found.runs
     ]
     begin_comparison(folder, plan, force)
     for name, source in found.elsewhere.items():
         folders.copy_run(source, folder / "runs" / name)
     log_notes(folder, found)
+
+
+def _measure_metrics(folder: Path, runs: Sequence[Run], budget: Budget) -> None:
+    """Add the wanted metrics to each run's record. Stored ones are not reused, as a run's identity leaves them out."""
+    due = [run for run in runs if run.metrics]
+    known: dict[Hashable, dict[str, dict[str, float]]] = {}
+    for number, run in enumerate(due):
+        budget.check(number / len(due), "measuring the metrics")
+        path = folder / run_path(run.task)
+        record = folders.read_run(path, run.task.description)
+        if record is None or record.J is None:
+            continue
+        objective = run.task.objective
+        seed = 0 if objective.problem.has_tensors else run.task.settings.seed  # Estimates must be independent.
+        key = (run.problem, objective.gamma, objective.horizon, record.files.get("policy.json"), seed)
+        if key not in known:
+            policy = read_policy(path, objective.problem)
+            known[key] = metric_values(objective, policy, run.metrics, seed, Budget(flag=budget.flag))
+        folders.rewrite_record(path, replace(record, metrics=known[key]))
 
 
 @dataclass

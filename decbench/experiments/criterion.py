@@ -1,4 +1,4 @@
-"""The horizon and discount that a run planned for, which its policy is then judged by."""
+"""The problem, horizon and discount that a run planned for, which its policy is then judged by."""
 
 import json
 import logging
@@ -7,8 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from decbench.algorithms.settings import Settings
-from decbench.experiments.folders import record_file
-from decbench.experiments.run_record import RunRecord
+from decbench.domains.catalogue import find_domain
+from decbench.domains.loading import load
+from decbench.experiments.folders import read_run, record_file
+from decbench.experiments.run_record import Description, RunRecord
+from decbench.model.problem import Problem
 from decbench.policy.file import FILE_SIZE
 from decbench.util.errors import InputError
 from decbench.util.text import read_text
@@ -28,6 +31,36 @@ def as_planned(source: object, gamma: Any = None, horizon: Any = None) -> tuple[
 def planned_horizon(source: object, horizon: Any = None) -> Any:
     """Return the horizon alone, as `as_planned` does."""
     return _filled(source, {"horizon": horizon})["horizon"]
+
+
+def planned_discount(source: object) -> float | None:
+    """Return the discount of a run, whether or not it had a horizon, or None for any other source."""
+    if isinstance(source, Settings):
+        return source.gamma
+    gamma = _description_beside(source).get("settings", {}).get("gamma")
+    return gamma if isinstance(gamma, float) and 0 < gamma <= 1 else None
+
+
+def built_in_problem_of(source: object) -> Problem | None:
+    """Return the problem of a stored run, if it is a built-in one. No file of the user's is read or run for this."""
+    stored = _description_beside(source).get("problem", {})
+    name = stored.get("name")
+    if not isinstance(name, str) or not find_domain(name):
+        return None
+    try:
+        problem = load(name)
+    except InputError:
+        return None
+    return problem if problem.digest == stored.get("hash") else None
+
+
+def _description_beside(source: object) -> Description:
+    """The description of the run whose folder or policy.json this is. It is empty if there is none."""
+    if not isinstance(source, str | os.PathLike):
+        return {}
+    path = Path(source)
+    record = read_run(path.parent if path.name == "policy.json" else path)
+    return record.description if record else {}
 
 
 def _filled(source: object, given: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,6 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -23,7 +22,7 @@ from decbench.policy.file import policy_text
 from decbench.policy.policy import Policy
 from decbench.policy.reachability import possible_edges
 from decbench.util.errors import InputError
-from decbench.util.files import PARTIAL_FILES, write_atomically, write_error
+from decbench.util.files import PARTIAL_FILES, free_path, write_atomically, write_error
 
 DEFAULT_ROOT = Path("results", "runs")
 _HASHED_RUN_FILES = ("trace.csv", "policy.json")
@@ -122,7 +121,17 @@ def store_run(folder: Path, record: RunRecord, problem: Problem) -> None:
         possible = possible_edges(problem, record.policy.agents, record.settings.get("horizon"))
         files["trace.csv"] = record.trace.as_csv().encode()
         files["policy.json"] = policy_text(record.policy, problem, possible).encode()
+        record = replace(record, policy_nodes=list(record.policy.nodes))
     _store(folder, replace(record, files={name: sha256(content) for name, content in files.items()}), files)
+
+
+def rewrite_record(folder: Path, record: RunRecord) -> None:
+    """Replace a run's run.json, and leave its trace and its policy as they are."""
+    write_atomically(folder / "run.json", _record_text(record))
+
+
+def _record_text(record: RunRecord) -> bytes:
+    return json.dumps(record.as_json(), indent=2, allow_nan=False).encode() + b"\n"
 
 
 def copy_run(source: Path, folder: Path) -> None:
@@ -135,7 +144,7 @@ def copy_run(source: Path, folder: Path) -> None:
 
 def _store(folder: Path, record: RunRecord, files: Mapping[str, bytes]) -> None:
     """Write all files under hidden names, and then rename them. Until then an earlier run is intact."""
-    files = {**files, "run.json": json.dumps(record.as_json(), indent=2, allow_nan=False).encode() + b"\n"}
+    files = {**files, "run.json": _record_text(record)}
     _make_folder(folder)
     _back_up_edited_run_files(folder)
     try:
@@ -323,11 +332,7 @@ def _recognised_files(folder: Path) -> list[str]:
 
 def back_up(folder: Path, name: str) -> None:
     """Move a file to a free name in backup/."""
-    first = folder / "backup" / name
-    for number in count(1):
-        backup = first if number == 1 else first.with_stem(f"{first.stem}-{number}")
-        if not os.path.lexists(backup):
-            break
+    backup = free_path(folder / "backup" / name)
     _make_folder(backup.parent)
     (folder / name).rename(backup)
     log.warning(f"Files in {folder} that may have been edited are written again. The old ones are in its backup/.")

@@ -15,6 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from decbench.algorithms.built_in import BUILT_IN, built_in_traits, is_built_in_em
 from decbench.experiments import folders
 from decbench.experiments.best_known import Standing, shortfall, standings
 from decbench.experiments.labels import with_values
@@ -59,6 +60,7 @@ SUMMARY_COLUMNS: dict[str, type] = {
     "optimal": int,
     "best_J_source": str,
     "best_bound_source": str,
+    "policy_nodes": str,
 }
 
 # The settings that make a case, within which algorithms are compared.
@@ -72,13 +74,14 @@ _MACHINE_FACTS = ("host", "cpu", "cores", "system", "threads", "concurrent")
 
 
 class PlannedRun(NamedTuple):
-    """An entry of comparison.json: the labels, the run's folder, and the reason if its algorithm refuses it."""
+    """An entry of comparison.json: the labels, the run's folder, why its algorithm refuses it, and its metrics."""
 
     problem: str
     algo: str
     path: str
     description: Description
     refusal: str | None = None
+    metrics: Sequence[str] = ()
 
 
 def begin_comparison(folder: Path, runs: Sequence[PlannedRun], force: bool) -> None:
@@ -119,15 +122,18 @@ def ended_run(folder: Path, planned: PlannedRun) -> LabelledRun | None:
     if record is None:
         return None
     # The plan's description is of this release, and so also has what an earlier one did not store.
-    record = replace(record, description=planned.description)
+    metrics = {name: record.metrics[name] for name in planned.metrics if name in record.metrics}
+    record = replace(record, description=planned.description, metrics=metrics)
     return LabelledRun(record, planned.problem, planned.algo, planned.path, folder / planned.path / "trace.csv")
 
 
 def write_summary(folder: Path) -> tuple[list[dict[str, Any]], str | None]:
     """Write summary.csv from the comparison's run folders. Return its rows, and why it is out of date if it is."""
     runs = [ended_run(folder, planned) for planned in planned_runs(folder)]
-    rows = [_summary_row(row) for row in frame_of(filter(None, runs)).to_dict("records")]
-    text = csv_text([SUMMARY_COLUMNS, *(row.values() for row in rows)], line_end="\r\n")
+    frame = frame_of(filter(None, runs))
+    columns = SUMMARY_COLUMNS | {column: float for name in metric_names(frame) for column in metric_columns(name)}
+    rows = [_summary_row(row, columns) for row in frame.to_dict("records")]
+    text = csv_text([columns, *(row.values() for row in rows)], line_end="\r\n")
     content = text.encode(errors="replace")
     try:
         folders.write_own_files(folder, {folders.SUMMARY_FILE: content}, obsolete=[folders.SPARE_SUMMARY_FILE])
@@ -141,11 +147,11 @@ def write_summary(folder: Path) -> tuple[list[dict[str, Any]], str | None]:
     return rows, None
 
 
-def _summary_row(row: dict[Any, Any]) -> dict[str, Any]:
+def _summary_row(row: dict[Any, Any], columns: dict[str, type]) -> dict[str, Any]:
     """A row of the frame as JSON values, with None for what is not known."""
     cells = row | row["machine"] | {"actions": row["actions_per_agent"], "observations": row["observations_per_agent"]}
     summary: dict[str, Any] = {}
-    for column, kind in SUMMARY_COLUMNS.items():
+    for column, kind in columns.items():
         cell = cells[column]
         is_unknown = cell == "" or (isinstance(cell, float) and math.isnan(cell))
         summary[column] = None if is_unknown else kind(cell)
@@ -170,9 +176,11 @@ def frame_of(runs: Iterable[LabelledRun]) -> "pd.DataFrame":
         - `status`, `error`, `path`, `J`, `J_error`, `iterations`, `time_s` and `sweeps`, as in summary.csv;
         - `upper_bound` and `gap`, or `refuted_bound`, and `gap_to_best` and `gap_to_bound`;
         - the fields of `best_known.Standing`;
-        - the flags `has_value`, `out_of_memory`, `anytime` and `counts_episodes` (in the trace's `sweeps`);
-        - the problem's `model_hash` and `reward_scale`, and its sizes as text;
-        - `settings` and `machine`, which are dicts of text;
+        - the flags `has_value`, `out_of_memory`, `anytime` and `em`;
+        - the problem's `model_hash` and `reward_scale`, and as text its sizes, which `own_states` and so on give in the
+          user's terms;
+        - the `policy_nodes` as text, and the `metric_columns`;
+        - `settings` and `machine`, which are dicts of text, and the settings that the algorithm `ignores`;
         - `trace_source`, which is a Trace, a file or None.
     """
     import pandas as pd  # It is slow to import, and a comparison needs it only at its end.
@@ -185,6 +193,16 @@ def frame_of(runs: Iterable[LabelledRun]) -> "pd.DataFrame":
         experiment = experiments.setdefault(_cell_of(run), len(experiments))
         rows.append(_row(run, standing) | {"experiment": experiment})
     return pd.DataFrame(rows)
+
+
+def metric_columns(name: str) -> tuple[str, str]:
+    """Return the columns of a metric's value and of its standard error."""
+    return f"metric:{name}", f"metric_error:{name}"
+
+
+def metric_names(frame: "pd.DataFrame") -> list[str]:
+    """Return the metrics that some run of a frame has."""
+    return [column.removeprefix("metric:") for column in frame if str(column).startswith("metric:")]
 
 
 def refutations(frame: "pd.DataFrame") -> list[str]:
@@ -201,6 +219,8 @@ def _row(run: LabelledRun, standing: Standing) -> dict[str, Any]:
     is_early_solve = "parameters" not in record.description and not math.isnan(record.upper_bound)
     machine = {name: record.machine.get(name) for name in _MACHINE_FACTS} | record.versions
     settings = {name: value for name, value in record.settings.items() if name != "parameters"} | _parameters(record)
+    own_sizes = record.problem.get("own_sizes")
+    sizes = own_sizes if isinstance(own_sizes, dict) else record.problem
     return {
         "problem": run.problem,
         "algo": run.algo,
@@ -222,16 +242,56 @@ def _row(run: LabelledRun, standing: Standing) -> dict[str, Any]:
         "has_value": record.status != "failed" and math.isfinite(J),
         "out_of_memory": record.status == "memory limit" or (record.status == "failed" and "MemoryError" in error),
         "anytime": record.description.get("anytime", is_early_solve) is True,
-        "counts_episodes": math.isfinite(as_number(record.details.get("episodes"))),
+        "em": _is_em(run),
+        "ignores": _ignored_settings(record),
+        "policy_nodes": _policy_nodes(run),
+        **_metric_cells(record),
         "model_hash": _text(record.problem.get("hash")),
         "reward_scale": as_number(record.problem.get("reward_scale")),
         **{name: _counts(record.problem.get(name)) for name in ("states", "actions", "observations")},
+        **{f"own_{name}": _counts(sizes.get(name)) for name in ("states", "actions", "observations")},
         "actions_per_agent": _text(record.problem.get("actions")),
         "observations_per_agent": _text(record.problem.get("observations")),
         "settings": {name: _text(value) for name, value in settings.items()},
         "machine": {name: _text(value) for name, value in machine.items()},
         "trace_source": run.trace_file if record.trace is None else record.trace,
     }
+
+
+def _is_em(run: LabelledRun) -> bool:
+    """Releases up to 0.3 did not store this. A user's algorithm then counts as EM unless it made no sweeps."""
+    record = run.record
+    algo = _text(record.settings.get("algo")) or run.algo.partition(" ")[0]
+    if "em" in record.description:
+        return record.description["em"] is True
+    if algo in BUILT_IN:
+        return is_built_in_em(algo)
+    return as_number(record.sweeps) != 0 and "episodes" not in record.details
+
+
+def _ignored_settings(record: RunRecord) -> tuple[str, ...]:
+    stored = record.description.get("ignores")
+    if isinstance(stored, list):
+        return tuple(map(str, stored))
+    return built_in_traits(_text(record.settings.get("algo"))).ignores
+
+
+def _policy_nodes(run: LabelledRun) -> str:
+    """Releases up to 0.3 stored the nodes only in policy.json."""
+    nodes = run.record.policy.nodes if run.record.policy else run.record.policy_nodes
+    if not nodes and run.trace_file:
+        with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+            agents = json.loads(run.trace_file.with_name("policy.json").read_bytes())["agents"]
+            nodes = [len(agent["action"]) for agent in agents]
+    return _counts(nodes or None)
+
+
+def _metric_cells(record: RunRecord) -> dict[str, float]:
+    cells = {}
+    for name, measured in record.metrics.items():
+        for column, key in zip(metric_columns(name), ("value", "error"), strict=True):
+            cells[column] = as_number(measured.get(key) if isinstance(measured, dict) else None)
+    return cells
 
 
 def _with_default_labels(run: LabelledRun) -> LabelledRun:

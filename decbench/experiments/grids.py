@@ -71,15 +71,16 @@ def check_names(algorithm: Algorithm) -> None:
             )
 
 
-def check_taken(entry: Entry, algorithms: Iterable[Algorithm]) -> None:
-    """Refuse a key that is neither a setting nor a parameter of one of these. They are loaded only as needed."""
+def check_taken(entry: Entry, algorithms: Iterable[Algorithm], other_keys: Sequence[str] = ()) -> None:
+    """Refuse a key that is no setting, parameter of one of these, or other key. They are loaded only as needed."""
     untaken = [key for key, given in entry.parameters.items() if given.where or given.value is not None]
+    untaken = [key for key in untaken if key not in other_keys]
     if not untaken:
         return
     asked = []
     for algorithm in algorithms:
         asked.append(algorithm)
-        untaken = [key for key in untaken if not _parameter(key, algorithm)]
+        untaken = [key for key in untaken if not takes(algorithm, key)]
         if not untaken:
             return
 
@@ -87,12 +88,17 @@ def check_taken(entry: Entry, algorithms: Iterable[Algorithm]) -> None:
     where = entry.parameters[key].where
     known = [name for algorithm in asked for name in spellings(_declared(algorithm))] + list(SETTINGS)
     if where:
-        known += ["seeds", "label", "problems", "algorithms", "out"]
+        known += ["seeds", "label", "problems", "algorithms", "out", *other_keys[:2]]
     hint = "" if key in known else suggest(key, known)
     hint = hint or "".join(map(_what_it_has, asked))
     if where:
         raise InputError(f"{where}: unknown key '{key:.80}'.{hint}")
     raise InputError(f"Unknown setting or parameter '{key:.80}'.{hint}")
+
+
+def takes(algorithm: Algorithm, key: str) -> bool:
+    """Return whether a key is one of an algorithm's own parameters."""
+    return _parameter(key, algorithm) is not None
 
 
 def grid_of(algorithm: Algorithm, entries: Sequence[Entry]) -> Grid:

@@ -16,15 +16,18 @@ from decbench.algorithms.settings import ALSO_PARAMETERS, SETTINGS, Settings, wi
 from decbench.algorithms.traits import traits_of
 from decbench.domains.catalogue import find_domain
 from decbench.domains.loading import load_as_it_is_now
+from decbench.evaluation.metrics import check_metric
 from decbench.experiments.config import RUNS, Config, Entry, Grid
 from decbench.experiments.grids import (
     blaming,
     check_names,
     check_taken,
     flag_entry,
+    flag_values,
     gamma_source,
     grid_of,
     note_ignored,
+    takes,
     validated,
 )
 from decbench.experiments.labels import entry_labels, nodes_text, shown, with_values
@@ -38,17 +41,20 @@ from decbench.util.errors import InputError
 
 # These have columns in summary.csv. Any other setting that varies goes into the algorithm's label.
 COLUMNS = ("gamma", "horizon", "epsilon", "nodes", "seed")
+# The keys that name the metrics to report. The last is for --metric, and cannot be the name of a parameter.
+METRIC_KEYS = ("metric", "metrics", "--metric")
 
 log = logging.getLogger("decbench")
 
 
 @dataclass(frozen=True)
 class Run:
-    """A row of the summary: a task under the labels of its problem and algorithm."""
+    """A row of the summary: a task under the labels of its problem and algorithm, and the metrics to report."""
 
     problem: str
     algo: str
     task: Task
+    metrics: tuple[str, ...] = ()
 
 
 def plan(config: Config, problems: Sequence[Any], flags: Mapping[str, Any]) -> list[Run]:
@@ -69,21 +75,45 @@ def plan(config: Config, problems: Sequence[Any], flags: Mapping[str, Any]) -> l
     bare_entries = [replace(entry, parameters={}) for entry in selection.problems]
     problem_labels = entry_labels(bare_entries, [problem.name for problem in loaded], overrides)
 
+    wanted_metrics = [selection.metrics(entry) for entry in selection.problems]
+    for name in dict.fromkeys(chain(*wanted_metrics)):
+        check_metric(name, [problem for problem, own in zip(loaded, wanted_metrics, strict=True) if name in own])
+
     runs: dict[tuple[str, str, str], Run] = {}
     for problem_entry, problem, problem_label in zip(selection.problems, loaded, problem_labels, strict=True):
+        metrics = tuple(name for name in selection.metrics(problem_entry) if name in problem.metric_names)
         for entry in selection.algorithms_for(problem_entry):
             grid = selection.grid(problem_entry, entry)
             gamma_line = gamma_source(selection.precedence(problem_entry, entry))
             for task, values in _tasks(problem, selection.algorithm(entry), grid, gamma_line):
                 changed = {} if entry.label else task.settings.parameters
                 label = with_values(algorithm_labels[_key(entry)], _with_none(changed) | values)
-                runs[problem_label, label, task.name] = Run(problem_label, label, task)
+                runs[problem_label, label, task.name] = Run(problem_label, label, task, metrics)
     return list(runs.values())
 
 
 def task_of(problem: Problem, algorithm: Algorithm, settings: Settings, init: Policy | None) -> Task:
     """Return the task of these resolved settings."""
     return Task(Objective.resolve(problem, settings.gamma, settings.horizon), algorithm, settings, init)
+
+
+def with_fixed_policies(runs: Sequence[Run]) -> list[Run]:
+    """Give each run of a fixed policy that policy as its start. It is read or built once for all the seeds."""
+    starts: dict[Hashable, dict[str, Any]] = {}
+    completed = []
+    for run in runs:
+        task = run.task
+        source = task.algorithm.policy_source
+        if source:
+            key = (source, id(task.objective.problem), task.objective.gamma, task.objective.horizon)
+            if key not in starts:
+                try:
+                    starts[key] = {"init": source(task.objective)}
+                except InputError as error:
+                    starts[key] = {"refusal": error}
+            task = replace(task, algorithm=replace(task.algorithm, policy_source=None), **starts[key])
+        completed.append(replace(run, task=task))
+    return completed
 
 
 def load_entry(entry: Entry, for_sampling: bool = False) -> Problem:
@@ -127,16 +157,28 @@ class _Selection:
         """The values of the settings and parameters of an algorithm on a problem."""
         return grid_of(self.algorithm(algorithm), self.precedence(problem, algorithm))
 
+    def metrics(self, problem: Entry) -> list[Any]:
+        """The metrics to report on a problem. Their keys are left to an algorithm that has such a parameter."""
+        algorithms = [self.algorithm(entry) for entry in self.algorithms]
+        names: list[Any] = []
+        for entry in (self._config.shared, problem, self.flags):
+            for key in set(METRIC_KEYS) & entry.parameters.keys():
+                given = entry.parameters[key]
+                if given.value and not any(takes(algorithm, key) for algorithm in algorithms):
+                    names = flag_values(key, given.as_written or given.value)
+        return names
+
     def check_keys(self) -> None:
         """Refuse a key that no algorithm takes. A config's key may be for one that the command line leaves out."""
         selected = [self.algorithm(entry) for entry in self.algorithms]
         listed = chain(self._config.algorithms, *(problem.algorithms for problem in self._config.problems))
-        check_taken(self._config.shared, chain(selected, map(self.algorithm, listed)))
+        check_taken(self._config.shared, chain(selected, map(self.algorithm, listed)), METRIC_KEYS)
         if not self.problems:
             raise InputError(f"{self._config.path} has no `problems`. Add some, or name them on the command line.")
-        check_taken(self.flags, selected)
+        check_taken(self.flags, selected, METRIC_KEYS)
         for problem in self.problems:
-            check_taken(problem, map(self.algorithm, [*self.algorithms_for(problem), *self._listed_for(problem)]))
+            entries = [*self.algorithms_for(problem), *self._listed_for(problem)]
+            check_taken(problem, map(self.algorithm, entries), METRIC_KEYS)
         for entry, algorithm in zip(self.algorithms, selected, strict=True):
             check_taken(entry, [algorithm])
 
@@ -144,7 +186,9 @@ class _Selection:
         """Note the settings that have no effect. Those of a config pass if the command line chose the algorithms."""
         for entry in self.algorithms:
             note_ignored(entry, [self.algorithm(entry)])
-            note_ignored(self.flags, [self.algorithm(entry)])
+            # Beside other algorithms, nobody expects a flag to change a fixed policy.
+            if not self.algorithm(entry).policy_source or len(self.algorithms) == 1:
+                note_ignored(self.flags, [self.algorithm(entry)])
         if self.flags.subject:
             return
         note_ignored(self._config.shared, [self.algorithm(entry) for entry in self.algorithms])
@@ -182,7 +226,7 @@ def _tasks(
     for indices in product(*(range(len(values)) for values in grid.values())):
         index = dict(zip(grid, indices, strict=True))
         values = {key: grid[key][index[key]] for key in grid}
-        init = start_policy(index["init"]) if "init" in grid else None
+        init = start_policy(index["init"]) if "init" in grid and not algorithm.policy_source else None
         settings = _settings(problem, algorithm, values, init, gamma_line)
         choice = tuple(index[key] for key in parameter_keys)
         if choice not in validations:

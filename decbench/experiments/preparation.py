@@ -12,7 +12,7 @@ from decbench.algorithms.settings import Settings
 from decbench.experiments import folders
 from decbench.experiments.config import Config, Entry, find_config, read_config
 from decbench.experiments.grids import flag_entry, flag_grid, flag_values
-from decbench.experiments.plan import Run, load_entry, plan, task_of
+from decbench.experiments.plan import Run, load_entry, plan, task_of, with_fixed_policies
 from decbench.experiments.run_record import sha256
 from decbench.experiments.task import slug
 from decbench.model.objective import Objective
@@ -62,6 +62,7 @@ def prepare(
     runs = plan(contents, problems, flags)
     if config is None and "gamma" not in given.grid:
         runs = _at_default_discount(runs)
+    runs = with_fixed_policies(runs)
     return Prepared(Path(out or contents.out or _default_folder(path, problems, values)), runs, _refusals(runs))
 
 

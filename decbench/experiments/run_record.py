@@ -22,6 +22,8 @@ Description = dict[str, Any]
 
 # The other keys of run.json, in their order there.
 _RESULT_KEYS = ("versions", "status", "error", "J", "J_error", "iterations", "time_s", "sweeps", "details", "machine")
+# These follow them, where they apply.
+_OPTIONAL_KEYS = ("policy_nodes", "metrics")
 # Every identity holds these settings. Any other counts only away from its default, so adding one renames no run.
 _FIRST_SETTINGS = (
     "algo",
@@ -86,6 +88,8 @@ class RunRecord:
     versions: dict[str, str] = field(default_factory=dict)
     machine: dict[str, Any] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
+    policy_nodes: list[int] = field(default_factory=list)
+    metrics: dict[str, dict[str, float]] = field(default_factory=dict)
     trace: Trace | None = None
     policy: Policy | None = None
 
@@ -106,10 +110,10 @@ class RunRecord:
         """Return the record that a run.json holds. Any key may be missing, but ValueError means a wrong structure."""
         if not isinstance(content, dict):
             raise ValueError("A run's record is a JSON object.")
-        for section in ("problem", "settings", "inputs", "versions", "machine", "details", "files"):
+        for section in ("problem", "settings", "inputs", "versions", "machine", "details", "files", "metrics"):
             if not isinstance(content.get(section, {}), dict):
                 raise ValueError(f"'{section}' must be a JSON object.")
-        results = {key: value for key, value in content.items() if key in (*_RESULT_KEYS, "files")}
+        results = {key: value for key, value in content.items() if key in (*_RESULT_KEYS, "files", *_OPTIONAL_KEYS)}
         description = {key: value for key, value in content.items() if key not in results}
         results["status"] = str(results.get("status") or "").lower()
         return cls(description, **results)
@@ -120,7 +124,7 @@ class RunRecord:
         results = {key: getattr(record, key) for key in (*_RESULT_KEYS, "files")}
         if self.J_error is None:
             del results["J_error"]
-        return self.description | results
+        return self.description | results | {key: getattr(self, key) for key in _OPTIONAL_KEYS if getattr(self, key)}
 
     def shareable(self) -> "RunRecord":
         """Return the record without the solver's own objects and without this machine's paths."""

@@ -13,7 +13,7 @@ from decbench.experiments import folders, runner
 from decbench.experiments.best_known import Standing, standings
 from decbench.experiments.config import Config, find_config, read_config
 from decbench.experiments.grids import flag_grid
-from decbench.experiments.plan import plan
+from decbench.experiments.plan import plan, with_fixed_policies
 from decbench.experiments.run_record import Description, LabelledRun, RunRecord, as_number, identity
 from decbench.experiments.task import Task
 from decbench.model.problem import Problem
@@ -96,7 +96,10 @@ def single_task(problem: Any, values: Mapping[str, Any], config: Config) -> Task
     # Here a list of nodes can only mean one count per agent.
     nodes = flag_grid(values).get("nodes", [])
     flags = {**values, "nodes": tuple(nodes) if len(nodes) > 1 else nodes}
-    first, *others = (run.task for run in plan(config, [problem], flags))
+    runs = with_fixed_policies(plan(config, [problem], flags))
+    if runs[0].metrics:
+        log.warning("A single run reports no metrics. `evaluate --metric` and `simulate` give those of its policy.")
+    first, *others = (run.task for run in runs)
     if others:
         raise InputError(
             f"{config.path or 'A list of values'} gives {len(others) + 1} runs of {first.objective.problem.name}. "

@@ -9,6 +9,7 @@ from contextlib import ExitStack, chdir, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from decbench.algorithms.built_in import is_em
 from decbench.algorithms.registry import Algorithm
 from decbench.algorithms.settings import Settings, parameter_values, settings_json
 from decbench.algorithms.traits import Traits, traits_of
@@ -45,6 +46,8 @@ class Task:
         The hashes under which an earlier release stored the two, if the task continues that release's comparison.
     variant : int
         Tells apart the folders of runs that have one identity, but other names or data files.
+    refusal : InputError or None
+        Why a fixed policy cannot be had for this objective.
     """
 
     objective: Objective
@@ -54,6 +57,7 @@ class Task:
     problem_hash: str | None = None
     solver_hash: str | None = None
     variant: int = 0
+    refusal: InputError | None = None
 
     @cached_property
     def traits(self) -> Traits:
@@ -79,10 +83,13 @@ class Task:
                 "actions": list(problem.actions),
                 "observations": list(problem.observations),
                 "reward_scale": problem.reward_scale,
+                "own_sizes": problem.own_sizes,
             },
             "settings": settings_json(self.settings),
             "parameters": parameter_values(self.algorithm.load(), self.settings).as_json(),
             "inputs": inputs,
+            "ignores": list(self.traits.ignores),
+            "em": is_em(self.algorithm.load()),
         }
         if self.traits.anytime:
             description["anytime"] = True
@@ -125,6 +132,8 @@ class Task:
 
     def check(self) -> None:
         """Raise an InputError, quickly, if the algorithm cannot do this run."""
+        if self.refusal:
+            raise self.refusal
         try:
             with self._running_user_code():
                 runner.check(self.algorithm.load(), self.objective, self.settings, self.start())

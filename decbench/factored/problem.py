@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 # These are made again by whoever needs them. Compiled code cannot be pickled, and the rest may be large.
 _VIEWS = ("program", "metric_program", "_metrics_of_step", "_flat", "_variants", "structure", "neighbourhoods")
+_MAX_COUNTED_STATES = 1e9
 
 
 class FactoredProblem(Problem, Sampler):
@@ -118,6 +119,12 @@ class FactoredProblem(Problem, Sampler):
     def always_ends(self) -> bool:
         """Whether every episode is known to end."""
         return self._has_listed_end and self.tensors().always_ends
+
+    @property
+    def own_sizes(self) -> dict[str, Any]:
+        """The states are the combinations of the variables' values, if those are few enough to count."""
+        states = product_of(map(len, self.value_names.values()))
+        return super().own_sizes | {"states": int(states) if states < _MAX_COUNTED_STATES else None}
 
     @property
     def metric_names(self) -> Names:

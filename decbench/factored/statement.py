@@ -167,6 +167,7 @@ class Factored:
         Parameters
         ----------
         parents : iterable of parents
+            Those that are counted.
         test : callable
             It gets one parent's value, and returns whether that counts.
 
@@ -193,6 +194,7 @@ class Factored:
         Parameters
         ----------
         parents : iterable of parents
+            What the function depends on.
         function : callable
             It returns one hashable value.
 
@@ -213,6 +215,7 @@ class Factored:
         Parameters
         ----------
         variable : variable
+            What `variable` returned.
         parents : iterable of parents
             They may hold the `next` of other variables, as long as no cycle arises.
         function : callable
@@ -227,7 +230,9 @@ class Factored:
         Parameters
         ----------
         agent : agent
+            What `agent` returned.
         parents : iterable of parents
+            What the function depends on.
         function : callable
             It returns the distribution of the observation.
         """
@@ -240,6 +245,7 @@ class Factored:
         Parameters
         ----------
         parents : iterable of parents
+            What the function depends on.
         function : callable
             It returns a number.
         name : str, optional
@@ -254,7 +260,9 @@ class Factored:
         Parameters
         ----------
         name : str
+            Its name, which no reward has.
         parents : iterable of parents
+            What the function depends on.
         function : callable
             It returns a number for the step.
         """
@@ -286,6 +294,7 @@ class Factored:
         Parameters
         ----------
         agent : agent
+            What `agent` returned.
         parents : iterable of parents
             Variables, and counts and derived values of them.
         function : callable

@@ -218,7 +218,7 @@ class DecPOMDP(Problem):
         return tuple(self.metric_rewards)
 
     def with_reward(self, metric: str) -> "DecPOMDP":
-        """Return the model whose reward is one of its metrics."""
+        """Return the model whose reward is `metric`, which is one of `metric_names`."""
         model = copy(self)
         model._set(R=self.metric_rewards[metric])
         return model

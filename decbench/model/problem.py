@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from decbench.model.arrays import Names
-from decbench.model.episode import PLAIN, Episode, Values
+from decbench.model.episode import END, OTHER, PLAIN, Episode, Values
 from decbench.model.sampler import Sampler
 from decbench.util.budget import Budget
 from decbench.util.errors import InputError
@@ -74,6 +74,19 @@ class Problem(ABC):
     def states(self) -> int | None:
         """The number of states, or None if they are not listed."""
         return None
+
+    @property
+    def own_sizes(self) -> dict[str, Any]:
+        """The numbers of "states", "actions" and "observations" in the user's terms, without any that were added."""
+        episode = self.episode
+        added = (None, END, OTHER)
+        actions = [len(set(own).difference(added)) for own in episode.action_values]
+        observations = [len(set(own).difference(added[1:])) for own in episode.observation_values]
+        return {
+            "states": episode.rule_states or self.states,
+            "actions": actions or list(self.actions),
+            "observations": observations or list(self.observations),
+        }
 
     @property
     def horizon(self) -> int | None:

@@ -99,7 +99,8 @@ class Rules(ABC):
     def metrics(self, state: Any, actions: tuple[Any, ...], next_state: Any) -> Mapping[str, float]:
         """Return further numbers of a step, by name, which can be reported beside J and earn nothing. Optional.
 
-        A name that a step leaves out counts as 0 there.
+        The step leads from `state` to `next_state` by the joint `actions`. A name that a step leaves out counts as 0
+        there.
         """
         return {}
 

@@ -45,15 +45,18 @@ _DRAWING_KEYS = ("first_observation", "possible")
 log = logging.getLogger("decbench")
 
 
+def policy_path(path: Path) -> Path:
+    """Return the policy file of a run's folder, and any other path as it is."""
+    return path / "policy.json" if os.path.isfile(path / "policy.json") else path
+
+
 def read_policy(path: Path, problem: Problem | None = None) -> Policy:
     """Read a policy file, the one in a run's folder, or a policy graph of pomdp-solve. A fault raises InputError.
 
     Pass the problem where there is one. The policy is fitted to it, and it determines the number of actions, which a
     file that holds only deterministic choices leaves open.
     """
-    path = Path(path)
-    if os.path.isfile(path / "policy.json"):
-        path = path / "policy.json"
+    path = policy_path(Path(path))
     text = read_text(path, FILE_SIZE)
     try:
         policy = read_foreign(path, text, problem) or _policy(_agents(parse(text), path), problem)

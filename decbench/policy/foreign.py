@@ -41,6 +41,8 @@ def read_foreign(path: Path, text: str, problem: Problem | None) -> Policy | Non
         return None
     if head.startswith("<") and re.search(r"<(Policy|AlphaVector)\b", head):
         raise InputError(f"This is an XML policy of SARSOP (APPL). Its {_NO_CONTROLLER} `decbench solve` finds one.")
+    if suffix == ".csv" and "next_node" in head.partition("\n")[0]:
+        raise InputError("This is a policy's flat table, which is for other programs. Give the policy's JSON file.")
     if suffix == ".alpha" or _ALPHA_VECTOR.match(head):
         raise InputError(
             f"This is a value function of pomdp-solve. Its {_NO_CONTROLLER} "

@@ -62,8 +62,8 @@ def action_after(problem: Problem, controller: Controller, agent: int, history: 
     meanings = _meanings(problem, agent, history)
     # The states are followed only to tell which legal set an observation came with.
     ambiguous = [indices for indices in meanings if len(indices) > 1]
-    arrivals = _arrivals(problem, agent)
-    branches = [(controller.initial, _first_states(problem) if ambiguous else None)]
+    arrivals = arrivals_of(problem, agent)
+    branches = [(controller.initial, first_states(problem) if ambiguous else None)]
     for indices in meanings:
         following: dict[tuple[bytes, States], np.ndarray] = {}
         for nodes, states in branches:
@@ -121,10 +121,10 @@ def _full_tree(problem: Problem, act: Act, agent: int, steps: int) -> list[_Laye
 
 def _possible_tree(problem: Problem, act: Act, agent: int, steps: int) -> list[_Layer]:
     values = problem.observation_values[agent]
-    arrivals = _arrivals(problem, agent)
+    arrivals = arrivals_of(problem, agent)
     decide = _decision(problem, act, agent)
     fixed = problem.episode.fixed_first_observations[agent : agent + 1]
-    histories = [_History(fixed, -1, _first_states(problem))]
+    histories = [_History(fixed, -1, first_states(problem))]
     tree: list[_Layer] = []
     count = 0
     while histories:
@@ -255,13 +255,14 @@ def _indices(problem: Problem, agent: int, observation: Any) -> list[int]:
     raise InputError(f"{observation!r:.80} is not an observation of agent {problem.agent_names[agent]}.{hint}")
 
 
-def _first_states(problem: Problem) -> States:
+def first_states(problem: Problem) -> States:
+    """The states in which an episode can begin."""
     if not problem.has_tensors:
         return None
     return np.flatnonzero(problem.tensors().start).astype(np.int64).tobytes()
 
 
-def _arrivals(problem: Problem, agent: int) -> Callable[[States, tuple[int, ...]], dict[int, States]]:
+def arrivals_of(problem: Problem, agent: int) -> Callable[[States, tuple[int, ...]], dict[int, States]]:
     """A function from states and the agent's actions to each observation that can follow, with its states.
 
     The other agents are free to do anything. The end of an episode is no observation.

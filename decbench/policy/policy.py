@@ -1,6 +1,6 @@
 """A joint policy: one finite-state controller per agent."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,9 @@ from decbench.model.episode import checked_horizon
 from decbench.model.problem import Problem
 from decbench.policy.controller import Controller, legal_controller
 from decbench.policy.drawing import Drawing, draw_policy
+from decbench.policy.drawing.unrolling import Visits
 from decbench.policy.histories import Act, action_after, controllers_by_index, controllers_by_value
+from decbench.policy.memory import Step, controllers_by_memory
 from decbench.policy.names import PolicyNames, check_sizes, matched
 from decbench.policy.stepping import Team
 from decbench.util import limits
@@ -19,6 +21,9 @@ from decbench.util.errors import InputError, suggest
 from decbench.util.parameters import checked_count
 
 _MAX_LISTED = 6
+
+# Takes a policy that knows its problem, and a horizon or None.
+VisitCounter = Callable[["Policy", int | None], Sequence[Visits] | None]
 
 
 @dataclass(frozen=True, repr=False)
@@ -158,6 +163,47 @@ class Policy:
         tabulate = controllers_by_value if values else controllers_by_index
         return cls(tabulate(loaded, act, steps)).for_problem(loaded)
 
+    @classmethod
+    def from_memory(cls, problem: Statement, step: Step, start: Any = None) -> "Policy":
+        """Tabulate a function of an agent's memory and its last observation. It needs no horizon.
+
+        Parameters
+        ----------
+        problem : problem
+            Anything that `load` takes.
+        step : callable
+            ``step(memory, observation)`` returns an action and the next memory. Observations and actions are the
+            problem's own values, or else their names, and the memory is any hashable value. Before the first action,
+            the observation is None, unless the problem has a first one. The action may be a dict of probabilities, and
+            so may the whole result. If the function has a parameter `agent` or `legal`, that gets the agent's index or
+            the list of legal actions. On a factored problem or a simulator, it is called for every observation, also
+            for those that cannot occur with that memory.
+        start : optional
+            The first memory, or a function that gives it for an agent's index.
+
+        Returns
+        -------
+        Policy
+            It has a node for each result of `step`.
+
+        Raises
+        ------
+        InputError
+            If `step` fails or returns something else, or the memory keeps growing.
+
+        Examples
+        --------
+        Six stations take turns.
+
+        >>> import decbench
+        >>> def step(wait, observation):
+        ...     return "wait" if wait else "send", (wait - 1) % 6
+        >>> decbench.Policy.from_memory("channel", step, start=lambda agent: agent).nodes
+        (6, 6, 6, 6, 6, 6)
+        """
+        loaded = load(problem)
+        return Policy(controllers_by_memory(loaded, step, start)).for_problem(loaded)
+
     def for_problem(self, problem: Statement) -> "Policy":
         """Return the policy as it acts on a problem: in the problem's order, and with only legal actions.
 
@@ -262,7 +308,7 @@ class Policy:
         return Team(self.agents, seed, observes_first)
 
     def draw(self, problem: Statement | None = None, *, horizon: int | None = None) -> Drawing:
-        """Draw the policy, as `decbench.draw` does.
+        """Draw the policy, as `decbench.draw` does, but without the shares of the visits.
 
         Parameters
         ----------
@@ -299,6 +345,11 @@ class Policy:
         """The number of observations of each agent."""
         return tuple(agent.observations for agent in self.agents)
 
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether no agent ever draws: neither its first node, nor an action, nor a next node."""
+        return all(agent.is_deterministic and agent.initial.max() == 1 for agent in self.agents)
+
     def check_fits(self, model: Problem) -> None:
         """Refuse a policy that was made for a problem of other sizes.
 
@@ -318,6 +369,12 @@ class Policy:
         >>> decbench.Policy.random("tiger").check_fits(decbench.load("recycling"))  # of the same sizes
         """
         check_sizes(self.agents, load_untried(model))
+
+    def __eq__(self, other: object) -> bool:
+        return self.agents == other.agents if isinstance(other, Policy) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self.agents)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"agents": self.agents, "names": self.names}  # The problem may be large.
@@ -343,14 +400,21 @@ def fitted_to(policy: Policy, problem: Problem, subject: str = "The policy") -> 
     return Policy(controllers, problem=problem)
 
 
-def drawing_of(policy: Policy, problem: Statement | None, horizon: Any, complete: bool = False) -> Drawing:
+def drawing_of(
+    policy: Policy,
+    problem: Statement | None,
+    horizon: Any,
+    complete: bool = False,
+    count_visits: VisitCounter | None = None,
+) -> Drawing:
     """Draw a policy in the words of `problem`, or else of its own problem or file. See `decbench.draw`."""
     steps = None if horizon is None else checked_count("horizon", horizon)
     limits.HORIZON.check(steps or 0, "The horizon is")
     loaded = policy.problem if problem is None else load(problem)
     if loaded is not None:
         policy = policy.for_problem(loaded)
-    return draw_policy(policy.agents, loaded, names=policy.names, horizon=steps, complete=complete)
+    visits = count_visits(policy, steps) if count_visits and loaded else None
+    return draw_policy(policy.agents, loaded, names=policy.names, horizon=steps, complete=complete, visits=visits)
 
 
 def nodes_per_agent(model: Problem, nodes: int | Sequence[int]) -> tuple[int, ...]:

@@ -1,7 +1,8 @@
 """Tables, figures and a page, all made from the frame of a folder's runs.
 
-`reading` gives the frame, and `study` groups it into cases and sums up the seeds, with the times from `targets`.
-`values` and `details` make the tables. `curves`, `panels`, `figures` and `style` make the figures. `page` holds both.
+`reading` gives the frame, and `view` what is shown of it. `study` groups that into cases and sums up the seeds, with
+the times from `targets`. `values` and `details` make the tables. `curves`, `panels`, `figures` and `style` make the
+figures. `page` holds both.
 """
 
 import logging
@@ -9,32 +10,37 @@ import os
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from decbench.util.table import Table, as_csv, as_latex, as_markdown
-
-_MAX_TERMINAL_ROWS = 60
+from decbench.util.latex_table import as_latex
+from decbench.util.table import Table, as_csv, as_markdown
 
 log = logging.getLogger("decbench")
 
 
 class Report(NamedTuple):
-    """The files that were written, and the tables to print in a terminal."""
+    """The files that were written, and the table to print in a terminal."""
 
     files: list[Path]
-    tables: list[Table]
+    table: Table
 
 
-def write_report(folder: Path) -> Report:
-    """Write the figures, the tables and report.html into a result folder."""
+def write_report(folder: Path, out: Path | None = None, **options: Any) -> Report:
+    """Write the figures, the tables and report.html of a result folder. The options are those of a `View`."""
     # These import Matplotlib, which has to be left to `_import_matplotlib` the first time.
     from decbench.experiments.folders import write_own_files
     from decbench.experiments.frame import refutations
     from decbench.report import details, figures, page, values
     from decbench.report.reading import read_frame
     from decbench.report.study import Study
+    from decbench.report.view import View
 
-    study = Study(read_frame(folder))
+    view = View.checked(**options)
+    frame = read_frame(folder)
+    study = Study(frame, view)
+    whole = Study(frame) if view.algos or view.problems else study
+    out = out or folder
+    out.mkdir(parents=True, exist_ok=True)
     notice = details.timing_notice(study.runs)
     for note in filter(None, (notice, figures.omissions(study))):
         log.warning(note)
@@ -43,8 +49,8 @@ def write_report(folder: Path) -> Report:
     detail_table = details.detail_table(study).with_notes(filter(None, [notice, *false_bounds]))
     images = figures.render_figures(study)
     files: dict[str, str | bytes] = {
-        "table.csv": as_csv(details.stored_table(study)),
-        "table-wide.csv": as_csv(values.wide_table(study)),
+        "table.csv": as_csv(details.stored_table(whole)),
+        "table-wide.csv": as_csv(values.wide_table(whole)),
         "table.md": as_markdown(value_table),
         "table.tex": as_latex(value_table),
         "details.md": as_markdown(detail_table),
@@ -53,13 +59,13 @@ def write_report(folder: Path) -> Report:
     }
     files |= {f"figures/{name}": image for name, image in images.items()}
     stale_figures = [f"figures/{name}" for name in sorted(figures.possible_files() - set(images))]
-    write_own_files(folder, files, obsolete=stale_figures)
+    write_own_files(out, files, obsolete=stale_figures)
 
-    printed = [values.value_table(study, for_terminal=True).abridged(_MAX_TERMINAL_ROWS)]
-    narrow = details.narrow_table(study)
-    if details.is_worth_printing(narrow, study):
-        printed.insert(0, narrow)
-    return Report([folder / name for name in files], printed)
+    if details.is_about_speed(study):
+        printed = details.narrow_table(study).with_notes(values.notes_on_runs(study, for_terminal=True))
+    else:
+        printed = values.value_table(study, for_terminal=True).abridged(values.MAX_TERMINAL_ROWS)
+    return Report([out / name for name in files], printed)
 
 
 def _import_matplotlib() -> None:

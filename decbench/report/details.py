@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from decbench.domains.catalogue import title
-from decbench.report.study import CASE_SETTINGS, Row, Study, describe, setting_text
-from decbench.report.targets import TARGET_SHARE
+from decbench.experiments.frame import metric_columns
+from decbench.report.study import CASE_SETTINGS, Row, Study, describe, node_span, setting_text
+from decbench.report.targets import REFERENCE, TARGET_SHARE
 from decbench.util import terminal
 from decbench.util.escaping import shorten, shorten_all
 from decbench.util.table import NOTHING, Column, Table
@@ -17,10 +17,11 @@ _STORED_COLUMNS = (
     *("problem", "gamma", "epsilon", "nodes", "algo", "seeds", "left_out", "J", "J_min", "J_max", "J_mean", "J_std"),
     *("iterations", "time_s", "target", "reached", "time_to_target_s", "speedup_over_em", "horizon", "upper_bound"),
     *("gap", "proved", "J_error", "J_sem", "best_J", "best_bound", "gap_to_best", "gap_to_bound", "optimal"),
-    *("best_J_source", "best_bound_source", "unfinished"),
+    *("best_J_source", "best_bound_source", "unfinished", "policy_nodes"),
 )
 # What the columns mean, where there is such a column.
 _DEFINITIONS = {
+    "policy nodes": "Policy nodes are those of each agent in the final policies.",
     "min": "Min and max are the worst and the best seed's J.",
     "± error": "A J with a ± error is an estimate from sampled episodes, and that is its standard error.",
     "bound": "No policy is worth more than the bound, and the gap is its distance from J.",
@@ -28,7 +29,7 @@ _DEFINITIONS = {
     "to best": "To best is the distance from J to the best value known, from these runs or the records.",
     "to bound": "To bound is the distance from J to the tightest bound known.",
     "target": f"Each seed's target lies {TARGET_SHARE:.0%} of the way from its start to the lowest final J of its "
-    "algorithms, ignoring any that is anytime, starts elsewhere, or improves less than half as much as EM.",
+    "algorithms, ignoring any that is anytime, starts elsewhere, or improves less than half as much as {reference}.",
     "speed-up": "The speed-up is EM's time to that target over the algorithm's own.",
 }
 _TERMINAL_HEADERS = {
@@ -46,30 +47,35 @@ _MUST_AGREE = {"host": "hosts", "cpu": "CPUs", "threads": "thread counts", "decb
 
 def stored_table(study: Study) -> Table:
     """Return the table for table.csv, which has every column, unrounded."""
-    return Table([Column(name, study.summary[name].tolist()) for name in _STORED_COLUMNS])
+    names = [*_STORED_COLUMNS, *(column for name in study.metrics for column in metric_columns(name))]
+    return Table([Column(name, study.summary[name].tolist()) for name in names])
 
 
 def detail_table(study: Study) -> Table:
     """Return the table, with a note on what its columns mean."""
-    columns = _columns(study, list(map(title, study.summary.problem)))
-    settings = ["gamma"] if study.summary.anytime.all() else ["gamma", "epsilon", "nodes"]
+    columns = _columns(study, for_terminal=False)
+    settings = ["gamma", "epsilon", "nodes"] if study.runs.em.all() else ["gamma"]
     shared = describe(study.cases.iloc[0], [name for name in settings if name not in study.shown_settings])
     sentences = [f"Throughout, {shared}."] if shared else []
     sentences.append("Numbers are medians across seeds, and times are in seconds.")
-    sentences += [_DEFINITIONS[column.header] for column in columns if column.header in _DEFINITIONS]
+    reference = "EM" if REFERENCE in study.algos else "the median one"
+    definitions = [_DEFINITIONS[column.header] for column in columns if column.header in _DEFINITIONS]
+    sentences += [definition.format(reference=reference) for definition in definitions]
+    if study.metrics:
+        sentences.append("A metric is the mean of its expected discounted sums.")
     return Table(columns, [" ".join(sentences)])
 
 
 def narrow_table(study: Study) -> Table:
     """Return the table for a terminal: long names are cut, and the lesser columns go until the rest fit."""
     columns = {}
-    for column in _columns(study, list(study.summary.problem)):
+    for column in _columns(study, for_terminal=True):
         header = _TERMINAL_HEADERS.get(column.header, column.header)
         cells = column.cells
         if header in ("problem", "algo"):
             cells = shorten_all(list(map(str, cells)), 60 if header == "algo" else 24)
         columns[header] = column._replace(header=header, cells=cells)
-    lesser_columns = [["to bound", "to best"], ["iterations"], ["seeds"], ["target"]]
+    lesser_columns = [["to bound", "to best", "policy nodes"], ["iterations"], ["seeds"], ["target"]]
     if "to target/s" in columns:
         lesser_columns.append(["time/s"])
     lesser_columns += [["min", "max"], ["reached"]]
@@ -82,22 +88,28 @@ def narrow_table(study: Study) -> Table:
     return Table(list(columns.values()))
 
 
-def is_worth_printing(narrow: Table, study: Study) -> bool:
-    """Return whether a terminal should show the narrow table beside the table of values."""
-    if len(study.summary) > _MAX_TERMINAL_ROWS:
+def is_about_speed(study: Study) -> bool:
+    """Return whether a terminal should show the narrow table, and not the table of values.
+
+    The paper's algorithms share their M step, and so differ mostly in their speed. And a single algorithm has no rival.
+    """
+    if len(study.summary) > _MAX_TERMINAL_ROWS or study.metrics or study.view.transpose:
         return False
-    # A table that is too wide is printed in parts, which are hard to read across several algorithms. That is worth it
-    # only for the speed-ups, which the other table lacks.
-    return len(study.algos) == 1 or terminal.fits(narrow) or "speed-up" in narrow.header
+    has_speedups = (study.summary.speedup_over_em > 0).any()
+    return len(study.algos) == 1 or bool(study.runs.em.all() and has_speedups)
 
 
-def run_table(runs: pd.DataFrame) -> Table:
+def run_table(study: Study) -> Table:
     """Return a row per run."""
+    runs = study.runs
     columns = [
-        Column("problem", list(runs.problem), numeric=False),
-        Column("algorithm", list(runs.algo), numeric=False),
-        *(Column(symbol, list(runs[name])) for name, symbol in CASE_SETTINGS.items()),
+        Column("problem", [study.problem_name(problem, True) for problem in runs.problem], numeric=False),
+        Column("algorithm", list(map(study.algo_name, runs.algo)), numeric=False),
+        Column("γ", list(runs.gamma)),
+        Column("horizon", list(runs.horizon)),
+        Column("ε", list(runs.epsilon.where(runs.em, ""))),
         Column("seed", list(runs.seed)),
+        Column("policy nodes", [node_span([text]) for text in runs.policy_nodes]),
         _numbers("J", runs.J, 7),
         _numbers("± error", runs.J_error, 2),
         _numbers("bound", runs.upper_bound, 7),
@@ -144,28 +156,31 @@ def significant(value: float, digits: int) -> str:
     return f"{value:.{decimals}f}"
 
 
-def _columns(study: Study, problems: list[str]) -> list[Column]:
+def _columns(study: Study, for_terminal: bool) -> list[Column]:
     """Return the formatted columns, without those that would say nothing."""
     summary = study.summary
     rows = list(summary.itertuples())
-    columns = [Column("problem", problems, numeric=False)]
+    columns = [Column("problem", [study.problem_name(row.problem, for_terminal) for row in rows], numeric=False)]
     columns += [Column(CASE_SETTINGS[name], [setting_text(row, name) for row in rows]) for name in study.shown_settings]
-    columns.append(Column("algorithm", list(summary.algo), numeric=False))
+    columns.append(Column("algorithm", list(map(study.algo_name, summary.algo)), numeric=False))
     if summary.seeds.max() > 1 or summary.left_out.any():
         columns.append(_counts("seeds", summary.seeds))
     if summary.left_out.any():
         columns.append(_counts("left out", summary.left_out))
     if any(summary.unfinished):
         columns.append(Column("unfinished", [text or NOTHING for text in summary.unfinished], numeric=False))
-    columns += _value_columns(summary)
+    if not study.runs.em.all():  # EM keeps the nodes that it starts with.
+        columns.append(Column("policy nodes", [text or NOTHING for text in summary.policy_nodes.fillna("")]))
+    columns += _value_columns(summary, study.view.digits)
+    columns += [_numbers(name, summary[metric_columns(name)[0]], study.view.digits or 5) for name in study.metrics]
     columns += _time_columns(summary)
     return [column for column in columns if not column.numeric or set(column.cells) != {NOTHING}]
 
 
-def _value_columns(summary: pd.DataFrame) -> list[Column]:
+def _value_columns(summary: pd.DataFrame, digits: int | None) -> list[Column]:
     has_horizon = any(summary.horizon)
     # The literature gives values at a horizon to many digits.
-    digits = 7 if has_horizon else 5
+    digits = digits or (7 if has_horizon else 5)
     columns = [_numbers("J", summary.J, digits), _numbers("± error", summary.J_error, 2)]
     if summary.seeds.max() > 1:
         columns += [_numbers("min", summary.J_min, digits), _numbers("max", summary.J_max, digits)]

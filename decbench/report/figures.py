@@ -11,6 +11,7 @@ from operator import attrgetter
 from string import ascii_lowercase
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,7 +19,6 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
-from decbench.domains.catalogue import title
 from decbench.experiments.run_record import Trace
 from decbench.report.curves import BAND_ERRORS, sweeps_curve
 from decbench.report.panels import PANELS, draw_panel, draw_shares
@@ -28,12 +28,12 @@ from decbench.report.style import (
     PAGE_WIDTH,
     NotebookFigure,
     Styles,
-    display_name,
     image_bytes,
     line_styles,
     paper_style,
 )
 from decbench.report.targets import NEAR_BEST
+from decbench.report.view import View
 from decbench.util.escaping import shorten, shorten_all
 from decbench.util.grouping import by_key
 
@@ -47,23 +47,36 @@ _MAX_PARTS = 3
 _MAX_CASES = _MAX_CASES_PER_PART * _MAX_PARTS
 _MAX_ALGOS = 12
 _SIZE_SYMBOLS = (r"$|\mathcal{X}|$", r"$|\mathcal{A}^i|$", r"$|\mathcal{Y}^i|$")
-# These lengths are in inches. A panel's height depends on the number of columns.
-_PANEL_HEIGHTS = {1: 2.2, 2: 1.9, 3: 1.65, 4: 1.55}
+# These lengths are in inches. A panel's height follows its width.
+_PANEL_WIDTHS = (1.8, 2.4, 3.6, 7.2)
+_PANEL_HEIGHTS = (1.55, 1.65, 1.9, 3.0)
+_LONE_PANEL_HEIGHT = 2.2
+_MIN_PANEL_WIDTH = 1.55
 _LINE_HEIGHT = 0.17
 _CHARACTER_WIDTH = 0.07
+_FOOTNOTE_CHARACTER_WIDTH = 0.053
 _LEGEND_HANDLE_WIDTH = 0.62
 _SUCCESS_WIDTH = 0.7 * PAGE_WIDTH
 
 
 class _Layout(NamedTuple):
-    """Blocks of cases side by side, each case with its panels below it. The panels of a single case lie in a row."""
+    """Blocks of cases side by side, each case with its panels below it. A single case's lie in a row, if they fit."""
 
     cases: int
     panels: int
+    given_width: float | None
+
+    @property
+    def max_columns(self) -> int:
+        return int(np.clip((self.given_width or PAGE_WIDTH) // _MIN_PANEL_WIDTH, 1, _MAX_COLUMNS))
+
+    @property
+    def is_one_row(self) -> bool:
+        return self.cases == 1 and self.panels <= self.max_columns
 
     @property
     def columns(self) -> int:
-        return self.panels if self.cases == 1 else _even_share(self.cases, _MAX_COLUMNS)
+        return self.panels if self.is_one_row else _even_share(self.cases, self.max_columns)
 
     @property
     def blocks(self) -> int:
@@ -71,28 +84,33 @@ class _Layout(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return 1 if self.cases == 1 else self.blocks * self.panels
+        return 1 if self.is_one_row else self.blocks * self.panels
 
     @property
     def width(self) -> float:
-        return PAGE_WIDTH if self.columns > 1 else PAGE_WIDTH / 2
+        return self.given_width or (PAGE_WIDTH if self.columns > 1 else PAGE_WIDTH / 2)
+
+    @property
+    def panel_height(self) -> float:
+        height = float(np.interp(self.width / self.columns, _PANEL_WIDTHS, _PANEL_HEIGHTS))
+        return max(height, _LONE_PANEL_HEIGHT) if self.rows * self.columns == 1 else height
 
     @property
     def headed_panel(self) -> int:
         """The panel of each case that has the heading above it."""
-        return (self.panels - 1) // 2 if self.cases == 1 else 0
+        return (self.panels - 1) // 2 if self.is_one_row else 0
 
     def place(self, case: int, panel: int) -> tuple[int, int]:
         """Return the row and the column of a case's panel."""
-        if self.cases == 1:
+        if self.is_one_row:
             return 0, panel
         block, column = divmod(case, self.columns)
         return block * self.panels + panel, column
 
 
-def figure_of(frame: pd.DataFrame) -> Figure:
+def figure_of(frame: pd.DataFrame, view: View | None = None) -> Figure:
     """Return the figure of J against time and against iteration, for a frame of runs."""
-    study = Study(frame)
+    study = Study(frame, view)
     with paper_style():
         return draw_figure(study, shown_cases(study), ["j_vs_time", "j_vs_iteration"])
 
@@ -166,14 +184,15 @@ def draw_success(study: Study) -> Figure:
     figure = Figure(layout="constrained")
     axes = figure.add_subplot(xlabel="time (s)", ylabel=f"runs within {NEAR_BEST:.0%} of the best")
     draw_shares(axes, times, runs.time_s[runs.counted].to_numpy(), styles)
-    text_lines = 1 + _add_legend(figure, styles, _SUCCESS_WIDTH)
-    figure.set_size_inches(_SUCCESS_WIDTH, _PANEL_HEIGHTS[1] + text_lines * _LINE_HEIGHT)
+    width = study.view.width or _SUCCESS_WIDTH
+    text_lines = 1 + _add_legend(figure, study, styles, width)
+    figure.set_size_inches(width, _LONE_PANEL_HEIGHT + text_lines * _LINE_HEIGHT)
     return figure
 
 
 def draw_figure(study: Study, cases: list[Row], panels: list[str]) -> Figure:
     """Draw these panels for each of these cases."""
-    layout = _Layout(len(cases), len(panels))
+    layout = _Layout(len(cases), len(panels), study.view.width)
     styles = _styles(study)
     all_entries = study.entries[study.entries.case.isin([case.Index for case in cases])]
     is_estimate = all_entries.J_error.notna()
@@ -191,21 +210,26 @@ def draw_figure(study: Study, cases: list[Row], panels: list[str]) -> Figure:
             algos = draw_panel(axes, PANELS[name], traces, anytime, styles)
             drawn_algos |= algos
             seed_counts |= {len(traces[algo]) for algo in algos}
-            if column == 0 or layout.cases == 1:
+            if column == 0 or layout.is_one_row:
                 label = PANELS[name].y_label
                 axes.set_ylabel(label.replace("expected", "estimated") if is_estimate.all() else label)
             if panel_index == layout.headed_panel:
                 subtitles = (_sizes_formula(entries), describe(case, study.shown_settings))
-                _add_heading(axes, title(case.problem), *subtitles, room=0.76 * layout.width / layout.columns)
+                _add_heading(
+                    axes, study.problem_name(case.problem), *subtitles, room=0.76 * layout.width / layout.columns
+                )
             if layout.panels > 1 and layout.blocks == 1:
                 letter = f"({ascii_lowercase[row * layout.columns + column]})"
                 axes.annotate(letter, (0, 1), (-9, 5), "axes fraction", "offset points", ha="right", weight="bold")
 
     heading_lines = 3 if study.shown_settings else 2
     text_lines = layout.blocks * heading_lines
-    text_lines += _add_legend(figure, {algo: styles[algo] for algo in styles if algo in drawn_algos}, layout.width)
-    text_lines += _add_footnote(figure, seed_counts, is_estimate.any() and panels != ["sweeps"], layout.width)
-    figure.set_size_inches(layout.width, layout.rows * _PANEL_HEIGHTS[layout.columns] + text_lines * _LINE_HEIGHT)
+    text_lines += _add_legend(
+        figure, study, {algo: styles[algo] for algo in styles if algo in drawn_algos}, layout.width
+    )
+    if study.view.caption:
+        text_lines += _add_footnote(figure, seed_counts, is_estimate.any() and panels != ["sweeps"], layout.width)
+    figure.set_size_inches(layout.width, layout.rows * layout.panel_height + text_lines * _LINE_HEIGHT)
     figure.align_ylabels()
     # The layout is slow, so it is done here and not again for each format.
     ConstrainedLayoutEngine().execute(figure)
@@ -244,7 +268,7 @@ def _add_heading(axes: Axes, problem: str, sizes: str, settings: str, room: floa
             line.set_parse_math(is_formula)
             _shrink_to_fit(line, room)
             height += 11
-    name = axes.set_title(shorten(problem, int(20 * room)), pad=height + 1, weight="bold", parse_math=False)
+    name = axes.set_title(shorten(problem, int(26 * room)), pad=height + 1, weight="bold", parse_math=False)
     _shrink_to_fit(name, room)
 
 
@@ -254,13 +278,13 @@ def _shrink_to_fit(text: Text, room: float) -> None:
         text.set_fontsize(float(text.get_fontsize()) * room / width)
 
 
-def _add_legend(figure: Figure, styles: Styles, width: float) -> int:
+def _add_legend(figure: Figure, study: Study, styles: Styles, width: float) -> int:
     """Add the legend above the panels, and return its height in lines."""
     if not styles:
         return 0
     handles = [Line2D([], [], **style) for style in styles.values()]
     max_characters = int((width - 0.7) / _CHARACTER_WIDTH)
-    labels = [textwrap.fill(name, max_characters) for name in shorten_all(list(map(display_name, styles)), 60)]
+    labels = [textwrap.fill(name, max_characters) for name in shorten_all(list(map(study.legend_name, styles)), 60)]
     if any(line.get_gid() == "bound" for axes in figure.axes for line in axes.lines):
         handles.append(Line2D([], [], color="0.25", **BOUND_STYLE))
         labels.append("upper bound")
@@ -287,7 +311,7 @@ def _add_footnote(figure: Figure, seed_counts: set[int], has_estimates: bool, wi
         notes.append(f"Where $J$ is an estimate, its band includes ±{BAND_ERRORS} standard errors.")
     if not notes:
         return 0
-    lines = [" ".join(notes)] if width == PAGE_WIDTH else notes
+    lines = textwrap.wrap(" ".join(notes), int(width / _FOOTNOTE_CHARACTER_WIDTH))
     figure.supxlabel("\n".join(lines), size=8, color="0.3")
     return len(lines)
 

@@ -1,23 +1,25 @@
 """report.html: one file, with its figures inside it."""
 
 import base64
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from operator import attrgetter
 from pathlib import Path
 
 import jinja2
 import pandas as pd
 
-from decbench.domains.catalogue import title
 from decbench.experiments.frame import refutations
 from decbench.report import details, figures, values
 from decbench.report.panels import PANELS
-from decbench.report.study import CASE_SETTINGS, SIZES, Study
-from decbench.util.escaping import shorten
+from decbench.report.study import SIZES, Row, Study, node_span
 from decbench.util.grouping import by_key
-from decbench.util.table import Column, Table, as_html
+from decbench.util.table import NOTHING, Column, Table, as_html
 
 _MAX_PROBLEMS_IN_TITLE = 4
 _MAX_LISTED_VALUES = 12
+_SHOWN_ELSEWHERE = ("algo", "gamma", "horizon", "seed")
+# These settings are listed only where they have another value.
+_QUIET_DEFAULTS = {"record_every": "1", "threads": "1", "kumar_ratio": "0.0001"}
 
 
 def render_page(study: Study, images: dict[str, bytes]) -> str:
@@ -32,9 +34,9 @@ def render_page(study: Study, images: dict[str, bytes]) -> str:
     )
     environment.filters["as_html"] = as_html
     panels = [name for name in PANELS if name != "sweeps" or figures.has_sweeps(study)]
-    shared_settings, problem_table = _settings(runs)
+    shared_settings, algorithm_table = _algorithm_settings(study)
     page = environment.get_template("page.html").render(
-        title=_title(runs),
+        title=_title(study),
         counts={"run": len(runs), "algorithm": runs.algo.nunique(), "seed": runs.seed.nunique()},
         notice=details.timing_notice(runs),
         refutations=refutations(runs),
@@ -46,19 +48,19 @@ def render_page(study: Study, images: dict[str, bytes]) -> str:
         wide=len(study.cases) > 1,
         unfinished=[run for run in runs.itertuples() if run.unfinished],
         shared_settings=shared_settings,
-        problems=problem_table,
+        algorithms=algorithm_table,
+        problems=_problem_table(study),
+        study=study,
         machines=_machines(runs),
-        runs=details.run_table(runs),
+        runs=details.run_table(study),
     )
     # A name from a file system may hold a lone surrogate, which UTF-8 cannot.
     return page.encode(errors="replace").decode()
 
 
-def _title(runs: pd.DataFrame) -> str:
-    problems = dict.fromkeys(map(title, runs.problem))
-    if len(problems) > _MAX_PROBLEMS_IN_TITLE:
-        return f"{len(problems)} problems"
-    return ", ".join(shorten(name, 60) for name in problems)
+def _title(study: Study) -> str:
+    problems = dict.fromkeys(map(study.problem_name, study.runs.problem))
+    return f"{len(problems)} problems" if len(problems) > _MAX_PROBLEMS_IN_TITLE else ", ".join(problems)
 
 
 def _embedded(images: dict[str, bytes], figure: str) -> list[str]:
@@ -67,26 +69,49 @@ def _embedded(images: dict[str, bytes], figure: str) -> list[str]:
     return [base64.b64encode(image).decode() for image in parts]
 
 
-def _settings(runs: pd.DataFrame) -> tuple[dict[str, str], Table]:
-    """Return the settings that all problems share, and a table of the others with each problem's sizes."""
+def _problem_table(study: Study) -> Table:
+    """Return each problem's sizes in the user's own terms, and its objectives."""
+    runs = study.runs
 
     def per_problem(column: pd.Series) -> list[str]:
         return column.groupby(runs.problem, sort=False).agg(_listed).tolist()
 
-    # Labels may have been edited since the runs, so the frame's own columns override the stored settings.
-    labels = {name: runs[name] for name in ("algo", *CASE_SETTINGS, "seed")}
-    settings = pd.DataFrame(list(runs.settings), index=runs.index).fillna("").assign(**labels)
-    shared = {}
-    columns = [Column("problem", list(runs.problem.unique()), numeric=False)]
-    columns += [Column(name, per_problem(runs[name])) for name in SIZES]
-    for name in settings:
-        cells = per_problem(settings[name])
-        if len(set(cells)) > 1:
-            columns.append(Column(name, cells))
-        elif cells[0]:
-            shared[name] = cells[0]
+    agents = runs.actions_per_agent.map(lambda counts: str(counts.count(",") + 1) if counts else "")
+    columns = [Column("problem", list(map(study.problem_name, runs.problem.unique())), numeric=False)]
+    columns.append(Column("agents", per_problem(agents)))
+    for name in SIZES:
+        columns.append(Column(name.removeprefix("own_"), per_problem(runs[name].map(lambda text: node_span([text])))))
+    columns += [Column(name, per_problem(runs[name])) for name in ("gamma", "horizon")]
     columns.append(Column("model hash", per_problem(runs.model_hash.str[:12]), numeric=False))
-    return shared, Table([column for column in columns if any(column.cells)])
+    return Table([column for column in columns if any(column.cells)])
+
+
+def _algorithm_settings(study: Study) -> tuple[dict[str, str], Table]:
+    """Return the settings that all runs share, and a table of each algorithm's own, for each problem if they vary."""
+    by_algo = by_key(study.runs.itertuples(), attrgetter("algo"))
+    rows = []
+    for algo in study.algos:
+        by_problem = by_key(by_algo[algo], attrgetter("problem"))
+        texts = {problem: _settings_text(runs) for problem, runs in by_problem.items()}
+        for text, problems in by_key(texts, texts.__getitem__).items():
+            where = ", ".join(map(study.problem_name, problems)) if len(problems) < len(texts) else ""
+            nodes = node_span(run.policy_nodes for problem in problems for run in by_problem[problem])
+            rows.append([study.algo_name(algo), where, text or NOTHING, nodes])
+    columns = Table.from_rows(["algorithm", "on", "settings", "policy nodes"], rows).columns
+    return {"seeds": _listed(study.runs.seed)}, Table([column for column in columns if any(column.cells)])
+
+
+def _settings_text(runs: Sequence[Row]) -> str:
+    """Return the settings that had an effect on these runs of one algorithm."""
+    values: dict[str, list[str]] = {}
+    for run in runs:
+        # Labels may have been edited since the runs, so the frame's own columns override the stored settings.
+        for name, value in (run.settings | {"epsilon": run.epsilon, "nodes": run.nodes}).items():
+            is_unused = name in run.ignores or (name == "epsilon" and not run.em)
+            is_own = name == "kumar_ratio" and run.settings.get("algo") == "em-kumar"
+            if not is_unused and name not in _SHOWN_ELSEWHERE and (is_own or value != _QUIET_DEFAULTS.get(name, "")):
+                values.setdefault(name, []).append(node_span([value]) if name == "nodes" else value)
+    return ", ".join(f"{name} = {_listed(own)}" for name, own in values.items() if any(own))
 
 
 def _machines(runs: pd.DataFrame) -> list[dict[str, str]]:

@@ -43,6 +43,8 @@ def draw_panel(axes: Axes, panel: Panel, traces: dict[str, list[Trace]], anytime
     for algo, seeds in traces.items():
         if curve := panel.curve(seeds, algo in anytime):
             curves[algo] = curve
+    if panel.curve is not sweeps_curve:
+        curves = _with_levels(curves, traces, anytime)
     if curves:
         panel.draw(axes, curves, styles)
     else:
@@ -51,6 +53,23 @@ def draw_panel(axes: Axes, panel: Panel, traces: dict[str, list[Trace]], anytime
         axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color="0.4", style="italic")
     axes.set_xlabel(panel.x_label)
     return set(curves)
+
+
+def _with_levels(curves: Curves, traces: dict[str, list[Trace]], anytime: set[str]) -> Curves:
+    """Draw each policy that never changes, such as a fixed one, as a level line beside the others' curves."""
+    levels = {algo for algo, seeds in traces.items() if algo not in anytime and all(len(own.J) == 1 for own in seeds)}
+    others = [curve.x for algo, curve in curves.items() if algo not in levels]
+    if not others:
+        return curves
+    x = np.unique(np.concatenate(others))
+    drawn = {}
+    for algo, seeds in traces.items():
+        if algo in levels:
+            point = iteration_curve(seeds, anytime=False)
+            drawn[algo] = Curve(x, *(np.full(len(x), own[0]) for own in (point.median, point.low, point.high)))
+        elif algo in curves:
+            drawn[algo] = curves[algo]
+    return drawn
 
 
 def draw_shares(axes: Axes, times: dict[str, np.ndarray], durations: np.ndarray, styles: Styles) -> None:

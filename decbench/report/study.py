@@ -13,17 +13,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from decbench.experiments.frame import metric_columns, metric_names
 from decbench.experiments.run_record import Trace
 from decbench.report.curves import thinned
 from decbench.report.reading import trace_of
+from decbench.report.style import display_name
 from decbench.report.targets import Timing, time_to_near_best, times_to_target
+from decbench.report.view import View, headings
+from decbench.util.errors import InputError
 from decbench.util.grouping import by_key
+from decbench.util.table import counts_text
 
 log = logging.getLogger("decbench")
 
 # The settings that define a case, with the symbols by which a reader knows them.
 CASE_SETTINGS = {"gamma": "γ", "horizon": "horizon", "epsilon": "ε", "nodes": "nodes"}
-SIZES = ("states", "actions", "observations")
+SIZES = ("own_states", "own_actions", "own_observations")
 OUT_OF_MEMORY = "out of memory"
 
 # A row of one of a study's frames, as `itertuples` gives it.
@@ -56,12 +61,12 @@ _STATISTICS = {
 
 
 class Study:
-    """All that the tables and figures are made from. They show cases and algorithms in the order of the given frame.
+    """All that the tables and figures are made from. They show what the view chooses, or else the whole frame.
 
     Attributes
     ----------
     runs : DataFrame
-        The given frame, with the column `unfinished`: why a run did not end as it should, or "".
+        The chosen runs, with the column `unfinished`: why a run did not end as it should, or "".
     entries : DataFrame
         A row for each run in each of its cases, as an anytime run may be in several. It adds `case` and `run`, which
         are indices into `cases` and `runs`; `counted`, which says whether it enters the statistics; and its times.
@@ -71,7 +76,11 @@ class Study:
         For the index of each counted run that has a trace, the part of that which a figure needs.
     """
 
-    def __init__(self, frame: pd.DataFrame) -> None:
+    def __init__(self, frame: pd.DataFrame, view: View | None = None) -> None:
+        self.view = view or View()
+        self._algos, self._problems = headings(frame, self.view)
+        if self.view.algos or self.view.problems:
+            frame = _chosen(frame, list(self._problems.names), list(self._algos.names))
         self.runs = frame.assign(unfinished=list(map(_why_unfinished, frame.itertuples())))
         self.traces: dict[int, Trace] = {}
         entries = _in_cases(self.runs)
@@ -82,7 +91,30 @@ class Study:
     @cached_property
     def algos(self) -> list[str]:
         """The algorithms' labels."""
-        return list(self.entries.algo.unique())
+        present = list(self.entries.algo.unique())
+        return [algo for algo in self._algos.names if algo in present] if self.view.algos else present
+
+    @cached_property
+    def metrics(self) -> list[str]:
+        """The names of the metrics that are reported beside J."""
+        return [name for name in metric_names(self.runs) if self.runs[metric_columns(name)[0]].notna().any()]
+
+    @cached_property
+    def has_em(self) -> bool:
+        """Whether an EM algorithm ran. Otherwise the report does not speak of EM's settings and sweeps."""
+        return bool(self.runs.em.any())
+
+    def algo_name(self, label: str) -> str:
+        """Return an algorithm's heading in a table."""
+        return self._algos.names.get(label, label)
+
+    def legend_name(self, label: str) -> str:
+        """Return an algorithm's name in a figure."""
+        return self._algos.renamed.get(label) or display_name(self.algo_name(label))
+
+    def problem_name(self, label: str, for_terminal: bool = False) -> str:
+        """Return a problem's heading. In a terminal it is called as on the command line, unless it was renamed."""
+        return self._problems.renamed.get(label, label) if for_terminal else self._problems.names[label]
 
     @cached_property
     def shown_settings(self) -> list[str]:
@@ -119,6 +151,13 @@ class Study:
         # The error of a mean of estimates is at least what their own errors add up to.
         sampling_error = np.sqrt(counted.variance.sum(min_count=1)).reindex(summary.index) / summary.seeds
         summary["J_sem"] = np.fmax(summary.J_std / np.sqrt(summary.seeds), sampling_error)
+        summary["policy_nodes"] = counted.policy_nodes.agg(node_span)
+        for name in self.metrics:
+            value, error = metric_columns(name)
+            summary[value] = counted[value].mean()
+            sampling_error = np.sqrt(counted[error].agg(lambda own: (own**2).sum(min_count=1))) / counted[value].count()
+            summary[error] = np.fmax(counted[value].sem(), sampling_error)
+            summary[f"is_estimate:{name}"] = counted[error].count() > 0
         return summary.reset_index().join(self.cases, on="case")
 
     def _time_runs(self, entries: pd.DataFrame) -> pd.DataFrame:
@@ -161,6 +200,24 @@ def describe(case: Row, settings: Iterable[str]) -> str:
         elif text:
             phrases.append(f"{CASE_SETTINGS[name]} = {text}")
     return ", ".join(phrases)
+
+
+def _chosen(frame: pd.DataFrame, problems: list[str], algos: list[str]) -> pd.DataFrame:
+    """Return the runs of these problems and algorithms, in their order."""
+    kept = frame[frame.problem.isin(problems) & frame.algo.isin(algos)]
+    if kept.empty:
+        raise InputError("None of the chosen algorithms ran on any of the chosen problems.")
+    order = np.lexsort((kept.algo.map(algos.index), kept.problem.map(problems.index)))
+    return kept.iloc[order].reset_index(drop=True)
+
+
+def node_span(texts: Iterable[str]) -> str:
+    """Return the nodes of some runs' policies as one cell: those of a small team if all agree, or else their range."""
+    distinct = set(texts) - {""}
+    counts = [int(count) for text in distinct for count in text.split(",") if count.isdecimal()]
+    if not counts:
+        return ""
+    return counts_text(counts) if len(distinct) == 1 else f"{min(counts)} to {max(counts)}"
 
 
 def _why_unfinished(run: Row) -> str:
@@ -218,6 +275,6 @@ def _as_drawn(trace: Trace, run: Row) -> Trace:
     trace = thinned(trace)
     if run.refutation:
         trace = trace._replace(upper_bound=None)
-    if run.counts_episodes:  # A learner counts its episodes in this column.
+    if not run.em:  # Another algorithm may count other work in this column.
         trace = trace._replace(sweeps=np.zeros_like(trace.sweeps))
     return trace

@@ -3,6 +3,7 @@
 import os
 import secrets
 from contextlib import suppress
+from itertools import chain, count
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
@@ -37,3 +38,9 @@ def write_error(error: OSError, path: Path) -> OSError:
     named = type(error)(f"Cannot write to {path}: {reason}.")
     named.strerror = reason
     return named
+
+
+def free_path(path: Path) -> Path:
+    """Return the path itself if nothing has that name, and otherwise the first free one with a number."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
+    return next(each for each in chain([path], numbered) if not os.path.lexists(each))

@@ -70,7 +70,7 @@ class PluginFile:
     def member(self, name: str, base: type | tuple[type, ...]) -> Any:
         """Return what the file calls `name`, or for NAME:ARGUMENTS the result of calling that.
 
-        If the file has no such name, the error offers its subclasses of `base`.
+        If the file has no such name, the error offers its functions and its subclasses of `base`.
         """
         members = vars(self.load())
         name, is_called, arguments = name.partition(":")
@@ -78,7 +78,8 @@ class PluginFile:
             return construct(members[name], f"{self.name}:{name}", arguments) if is_called else members[name]
         classes = {key: kind for key, kind in members.items() if isinstance(kind, type) and issubclass(kind, base)}
         known = [key for key, kind in classes.items() if not inspect.isabstract(kind)]
-        fault = f"has no class '{name:.80}'" if name else "needs a class, as in FILE.py:CLASS"
+        known += [key for key, own in members.items() if inspect.isfunction(own) and own.__globals__ is members]
+        fault = f"has no class '{name:.80}', nor such a function" if name else "needs a class, as in FILE.py:CLASS"
         hint = suggest(name, known)
         if known and not hint:
             hint = f" It has {', '.join(known)}."
@@ -114,7 +115,7 @@ class PluginFile:
 
 def construct(maker: Any, label: str, arguments: str = "") -> Any:
     """Call a user's class or function with arguments such as "cards=8,mode=hard"."""
-    given = _keyword_arguments(arguments, label)
+    given = keyword_arguments(arguments, label)
     try:
         signature = inspect.signature(maker)
     except (TypeError, ValueError):
@@ -136,7 +137,8 @@ def construct(maker: Any, label: str, arguments: str = "") -> Any:
         raise InputError(f"{label} cannot be made: {describe_error(error)}") from error
 
 
-def _keyword_arguments(text: str, label: str) -> dict[str, Any]:
+def keyword_arguments(text: str, label: str) -> dict[str, Any]:
+    """Read arguments such as "cards=8,mode=hard". `label` names what takes them."""
     given: dict[str, Any] = {}
     for item in filter(None, re.split(r",(?=\s*\w+\s*=)", text.strip().removesuffix(","))):
         key, _, value = (part.strip() for part in item.partition("="))

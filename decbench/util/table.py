@@ -1,6 +1,7 @@
-"""The one kind of table, and its writers for Markdown, LaTeX, HTML and CSV. `terminal.py` has the fifth writer.
+"""The one kind of table, and its writers for Markdown, HTML and CSV.
 
-A table holds text as the reader is to see it. Each writer escapes that for its own format.
+A table holds text as the reader is to see it. Each writer escapes that for its own format. The two that fit a table
+into a width are `terminal.py` and `latex_table.py`.
 """
 
 import html
@@ -17,19 +18,9 @@ NOTHING = "-"
 
 _PLAIN_NUMBER = re.compile(r"[-+−]?[\d.,]+(e[-+]?\d+)?[x×%]?|-?")
 _MAX_MARKDOWN_PADDING = 40
+_MAX_LISTED_AGENTS = 6
 # In HTML, a longer text may be wrapped.
 _MAX_UNWRAPPED_LENGTH = 28
-# Without the package booktabs, a table still compiles, with plain rules.
-_FALLBACK_RULES = [rf"\providecommand{{\{rule}rule}}{{\hline}}%" for rule in ("top", "mid", "bottom")]
-# Patterns in an escaped numeric cell, with their proper typography.
-_LATEX_IN_NUMBERS = {
-    r"^-$": "--",
-    r"-(?=\d)": "$-$",
-    r"(?<=\d)x$": r"$\\times$",
-    r"\{\*\}": "$^{*}$",
-    r"\\(d?dag)\{\}": r"$^{\\\1ger}$",
-    r" \(([a-z]{1,3})\)$": r"$^{\\mathrm{\1}}$",
-}
 
 
 class Bold(str):
@@ -101,6 +92,13 @@ class Table:
         return replace(self, columns=columns)
 
 
+def counts_text(counts: Sequence[int]) -> str:
+    """Return one count for each agent as a cell shows it: "2,3", or for a large team "2 each" or "2 to 5"."""
+    if len(counts) <= _MAX_LISTED_AGENTS:
+        return ",".join(map(str, counts))
+    return f"{counts[0]} each" if len(set(counts)) == 1 else f"{min(counts)} to {max(counts)}"
+
+
 def as_csv(table: Table) -> str:
     """Return the header and the rows. A float that is not finite is an empty cell."""
     rows: list[Sequence[object]] = [table.header, *table.rows]
@@ -130,31 +128,6 @@ def _markdown_column(column: Column) -> list[str]:
     return [text.ljust(width) for text in texts]
 
 
-def as_latex(table: Table) -> str:
-    r"""Return a tabular in the style of booktabs, to \input. The caption and the notes are comments above it."""
-    alignment = "".join("r" if column.numeric else "l" for column in table.columns)
-    lines = [f"% {escaping.latex(text)}" for text in (table.caption, *table.notes) if text]
-    lines += [*_FALLBACK_RULES, rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
-    lines.append(" & ".join(map(escaping.latex, table.header)) + r" \\")
-    rows = table.rows
-    group_starts = _group_starts(rows)
-    if 2 * len(group_starts) > len(rows):  # Rules between such small groups would only be clutter.
-        group_starts = {0}
-    for index, row in enumerate(rows):
-        if index in group_starts:
-            lines.append(r"\midrule")
-        lines.append(" & ".join(map(_latex_cell, row, table.columns)) + r" \\")
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
-
-
-def _latex_cell(cell: object, column: Column) -> str:
-    text = escaping.latex(str(cell))
-    if column.numeric:
-        for pattern, replacement in _LATEX_IN_NUMBERS.items():
-            text = re.sub(pattern, replacement, text)
-    return rf"{{\boldmath\textbf{{{text}}}}}" if isinstance(cell, Bold) else text
-
-
 def as_html(table: Table) -> str:
     """Return a table element, and a paragraph with any notes. The classes are those that the report's page styles."""
     lines = ["<table>"]
@@ -165,12 +138,12 @@ def as_html(table: Table) -> str:
         lines.append(f"<thead><tr>{''.join(map(_html_header, table.columns))}</tr></thead>")
     lines.append("<tbody>")
     rows = table.rows
-    group_starts = _group_starts(rows)
+    starts = group_starts(rows)
     for index, row in enumerate(rows):
         cells = list(map(_html_cell, row, table.columns))
         if not has_header:
             cells[0] = f"<th>{html.escape(str(row[0]))}</th>"
-        opening = '<tr class="group">' if has_header and index in group_starts else "<tr>"
+        opening = '<tr class="group">' if has_header and index in starts else "<tr>"
         lines.append(f"{opening}{''.join(cells)}</tr>")
     lines += ["</tbody>", "</table>"]
     if table.notes:
@@ -194,6 +167,6 @@ def _html_cell(cell: object, column: Column) -> str:
     return f"<td>{text}</td>"
 
 
-def _group_starts(rows: list[list[object]]) -> set[int]:
+def group_starts(rows: list[list[object]]) -> set[int]:
     """Return the indices of the rows whose first cell differs from the one above it."""
     return {index for index, row in enumerate(rows) if index == 0 or row[0] != rows[index - 1][0]}

@@ -191,6 +191,7 @@ class EMSolver(PackedSolver):
         Parameters
         ----------
         problem : FactoredProblem
+            A loaded `Factored`.
 
         Returns
         -------

@@ -112,6 +112,8 @@ def _step_labels(graph: AgentGraph, prefix: str) -> list[str]:
 
 def _node_attributes(graph: AgentGraph, node: int) -> str:
     lines = graph.action_lines(node)
+    if graph.visits_text(node):
+        lines.append(graph.visits_text(node))
     if not graph.is_unrolled:
         return f"label={escaping.dot(f'node {node}', *lines)}, {_colour(graph, node)}"
     if node < len(graph.layers[0]) and not graph.observes_first:

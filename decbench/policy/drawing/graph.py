@@ -18,9 +18,11 @@ from decbench.util.table import Table
 START = -1
 # These limits hold unless a graph is complete.
 MAX_NODES = 30
+_READABLE_NODES = 12
 _MIN_PROBABILITY = 0.005
 _MAX_CHOICES = 6
 _MAX_LISTED_OBSERVATIONS = 12
+_MAX_LISTED_AGENTS = 8
 _MAX_NAME_LENGTH = 32
 _LIST_WIDTH = 26
 
@@ -33,7 +35,8 @@ class AgentGraph:
     """One agent's graph. Unless it is `complete`, unlikely choices and long names are cut.
 
     Labels are made on demand, since only a few nodes of a large controller are shown. `lists_unreached` says whether
-    the nodes that no shown edge leads to are listed too.
+    the nodes that no shown edge leads to are listed too. If several agents share the controller, `first_nodes` has
+    each one's name with its likeliest first node.
     """
 
     name: str
@@ -44,6 +47,8 @@ class AgentGraph:
     observes_first: bool = False
     lists_unreached: bool = True
     complete: bool = False
+    are_visits_exact: bool = True
+    first_nodes: Sequence[tuple[str, int]] = ()
 
     @property
     def size(self) -> int:
@@ -71,7 +76,24 @@ class AgentGraph:
             extent = f"the first {len(self.layers)} of {_counted(horizon, 'step')}"
         else:
             extent = _counted(horizon, "step")
+        if len(self.first_nodes) > 1:
+            return f"Agent {self._shortened(self.name)} and {len(self.first_nodes) - 1:,} more: {extent}"
         return f"Agent {self._shortened(self.name)}: {extent}"
+
+    @property
+    def is_too_large(self) -> bool:
+        """Whether the drawing leaves nodes out, or has more than a person would read."""
+        if self.is_unrolled:
+            return self.controller.nodes > MAX_NODES and (self.size > MAX_NODES or bool(self._omissions()))
+        return len(self.nodes_near_start(_READABLE_NODES + 1)) > _READABLE_NODES
+
+    def visits_text(self, node: int) -> str:
+        """Return a node's share of the visits, or nothing if that is not known."""
+        if self.skeleton.visits is None or np.isnan(self.skeleton.visits[node]):
+            return ""
+        share = self.skeleton.visits[node]
+        mark = "" if self.are_visits_exact else "≈"
+        return "<0.1%" if 0 < share < 0.001 else f"{mark}{share:.1%}"
 
     @property
     def starts(self) -> Choices:
@@ -131,6 +153,8 @@ class AgentGraph:
     def table(self) -> Table:
         """Return each node's action, and where each observation leads."""
         header = ["node", "action", "observation", "next node"]
+        if self.skeleton.visits is not None:
+            header.append("visits")
         rows = self._rows(START) if self.observes_first else []
         if self.is_unrolled:
             header.insert(0, "step")
@@ -144,7 +168,7 @@ class AgentGraph:
         caption = self.heading
         if not self.observes_first:
             caption += f", starting in {self._node_list(self.starts)}"
-        return Table.from_rows(header, rows, caption).with_notes(self._omissions())
+        return Table.from_rows(header, rows, caption).with_notes([*self._sharing_notes(), *self._omissions()])
 
     def _rows(self, node: int) -> list[list[str]]:
         """Return the rows of one node. Observations with the same successors are listed together."""
@@ -160,7 +184,21 @@ class AgentGraph:
         else:
             node_cell = str(self.skeleton.number[node])
             action_cells = self.action_lines(node)
-        return list(map(list, zip_longest([node_cell], action_cells, observation_cells, successor_cells, fillvalue="")))
+        columns = [[node_cell], action_cells, observation_cells, successor_cells]
+        if self.skeleton.visits is not None:
+            columns.append([] if node == START else [self.visits_text(node)])
+        return list(map(list, zip_longest(*columns, fillvalue="")))
+
+    def _sharing_notes(self) -> list[str]:
+        if len(self.first_nodes) <= 1:
+            return []
+        shown = self.first_nodes if self.complete else self.first_nodes[:_MAX_LISTED_AGENTS]
+        if len({node for _, node in self.first_nodes}) == 1:
+            text = f"Shared by {', '.join(self._shortened(name) for name, _ in shown)}"
+        else:
+            text = f"Shared by {', '.join(f'{self._shortened(name)} (from node {node})' for name, node in shown)}"
+        unlisted = len(self.first_nodes) - len(shown)
+        return [f"{text} and {unlisted:,} more." if unlisted else f"{text}."]
 
     def _omissions(self) -> list[str]:
         horizon = self.skeleton.horizon

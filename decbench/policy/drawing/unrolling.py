@@ -18,6 +18,14 @@ _MAX_NODES = 64
 _MAX_ARROWS = 120
 
 
+class Visits(NamedTuple):
+    """An agent's discounted share of the steps in each node, and its probabilities [step, node] in the first steps."""
+
+    shares: np.ndarray
+    by_step: np.ndarray
+    is_exact: bool
+
+
 class Skeleton(NamedTuple):
     """The nodes and edges of a drawing, without names. The row of an observation that cannot occur is empty."""
 
@@ -30,22 +38,28 @@ class Skeleton(NamedTuple):
     # If the controller is unrolled: each node's step, in rising order, and the number of steps with those left out.
     step: np.ndarray | None = None
     horizon: int | None = None
+    # Each node's share of the visits or, if unrolled, its probability in its step. It is NaN where that is not known.
+    visits: np.ndarray | None = None
 
 
 class _Layer(NamedTuple):
     nodes: np.ndarray
     # It has the rows node * observations + observation, and a column per node of the next layer.
     edges: sparse.csr_array
+    probabilities: np.ndarray
 
 
-def as_it_is(controller: Controller, possible: Possible | None, observes_first: bool) -> Skeleton:
+def as_it_is(
+    controller: Controller, possible: Possible | None, observes_first: bool, visits: Visits | None
+) -> Skeleton:
     """Return all of the controller's nodes, with the edges that can be used after the first action."""
     nodes = np.arange(controller.nodes)
     usable_rows = None
     if possible:
         later_steps = possible[1:] if observes_first and len(possible) > 1 else possible
         usable_rows = np.concatenate(later_steps)
-    return Skeleton(nodes, _entry(controller, possible, observes_first), _edges_of(controller, nodes, usable_rows))
+    entry = _entry(controller, possible, observes_first)
+    return Skeleton(nodes, entry, _edges_of(controller, nodes, usable_rows), visits=visits.shares if visits else None)
 
 
 def has_narrow_steps(controller: Controller) -> bool:
@@ -55,7 +69,12 @@ def has_narrow_steps(controller: Controller) -> bool:
 
 
 def unrolled(
-    controller: Controller, possible: Possible | None, observes_first: bool, horizon: int, complete: bool
+    controller: Controller,
+    possible: Possible | None,
+    observes_first: bool,
+    horizon: int,
+    complete: bool,
+    visits: Visits | None,
 ) -> Skeleton:
     """Return a layer of nodes per step. The nodes of a step that act alike up to the horizon are merged.
 
@@ -63,6 +82,8 @@ def unrolled(
     """
     unrolls_all = complete or horizon <= _MAX_MERGED_STEPS
     start, *layers = _layers(controller, possible, observes_first, horizon if unrolls_all else _MAX_STEPS)
+    for layer, probabilities in zip(layers, visits.by_step if visits else (), strict=False):
+        layer.probabilities[:] = probabilities[layer.nodes]
     if layers[-1].edges.nnz == 0:
         horizon = len(layers)
     if unrolls_all:
@@ -81,6 +102,7 @@ def unrolled(
         edges=sparse.block_diag(blocks, format="csr"),
         step=np.repeat(np.arange(len(layers)), sizes),
         horizon=horizon,
+        visits=np.concatenate([layer.probabilities for layer in layers]) if visits else None,
     )
 
 
@@ -119,7 +141,8 @@ def _layers(controller: Controller, possible: Possible | None, observes_first: b
     for step in range(first_step, first_step + steps + 1):
         next_nodes, columns = np.unique(edges.indices, return_inverse=True)
         shape = (edges.shape[0], len(next_nodes))
-        layers.append(_Layer(nodes, sparse.csr_array((edges.data, columns, edges.indptr), shape)))
+        onward = sparse.csr_array((edges.data, columns, edges.indptr), shape)
+        layers.append(_Layer(nodes, onward, np.full(len(nodes), np.nan)))
         if len(next_nodes) == 0:
             break
         nodes = next_nodes
@@ -133,25 +156,26 @@ def _merged(controller: Controller, layers: list[_Layer]) -> list[_Layer]:
     """From the last step back, keep the first of the nodes that agree in their actions and merged successors."""
     # The last step shows no edges, so only its actions count.
     last = layers[-1]
-    layer, merged_into = _distinct_nodes(controller, last.nodes, sparse.csr_array((last.edges.shape[0], 1)))
+    layer, merged_into = _distinct_nodes(controller, last._replace(edges=sparse.csr_array((last.edges.shape[0], 1))))
     merged = [layer]
-    for nodes, edges in reversed(layers[:-1]):
+    for earlier in reversed(layers[:-1]):
         count = len(merged_into)
         merging = sparse.csr_array((np.ones(count), merged_into, np.arange(count + 1)), (count, len(layer.nodes)))
-        layer, merged_into = _distinct_nodes(controller, nodes, edges @ merging)
+        layer, merged_into = _distinct_nodes(controller, earlier._replace(edges=earlier.edges @ merging))
         merged.append(layer)
     return merged[::-1]
 
 
-def _distinct_nodes(controller: Controller, nodes: np.ndarray, edges: sparse.csr_array) -> tuple[_Layer, np.ndarray]:
+def _distinct_nodes(controller: Controller, layer: _Layer) -> tuple[_Layer, np.ndarray]:
     """Return the layer of the nodes that differ, and each given node's index in it."""
+    nodes, edges, probabilities = layer
     edges.sort_indices()
     rounded = edges.copy()
     rounded.data = rounded.data.round(12)
     behaviour = [sparse.csr_array(controller.action[nodes]), rounded.reshape((len(nodes), -1))]
     kept, index = distinct_rows(sparse.hstack(behaviour, format="csr"))
     kept_rows = np.arange(edges.shape[0]).reshape(len(nodes), -1)[kept].ravel()
-    return _Layer(nodes[kept], edges[kept_rows]), index
+    return _Layer(nodes[kept], edges[kept_rows], np.bincount(index, probabilities)), index
 
 
 def _legible_steps(layers: list[_Layer]) -> int:

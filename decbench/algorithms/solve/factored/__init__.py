@@ -23,7 +23,7 @@ _FITTING = 0.3
 _SEPARATE_PARTS = 4.0
 _BOUND = 0.25
 
-__all__ = ["FactoredGoal", "bounds", "searches"]
+__all__ = ["Annealing", "FactoredGoal", "bounds", "searches"]
 
 
 def searches(goal: FactoredGoal, given: Policy | None) -> list[Search]:

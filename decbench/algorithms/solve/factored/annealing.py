@@ -64,7 +64,8 @@ class Annealing(Search):
         goal = self.goal
         self._episode_seconds = len(self._weights) * goal.problem.program.step_seconds
         self._breeder = Breeder(goal.problem, goal.horizon, goal.max_nodes, self.random)
-        if self._given and len(set(self._given.agents)) <= max(MAX_ROLES, goal.problem.agents // 2):
+        fits = self._given and max(self._given.nodes) <= goal.max_nodes
+        if self._given and fits and len(set(self._given.agents)) <= max(MAX_ROLES, goal.problem.agents // 2):
             self._population.append(_Runner(Team.of(self._given), self._judging_seed))
         for number in count():
             seconds = max(_FIRST_ROUND_SECONDS + _ROUND_SHARE * self._spent, 30 * LANES * self._episode_seconds)

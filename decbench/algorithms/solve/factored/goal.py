@@ -39,8 +39,8 @@ class FactoredGoal(Goal):
     @cached_property
     def first_bound(self) -> float:
         """The value if every term had its highest value in every step."""
-        lowest, highest = self.problem.graph.reward_range
-        return self.steps * highest + self.margin(self.steps * max(highest, -lowest), 1)
+        _, highest = self.problem.graph.reward_range
+        return self.steps * highest + self.margin(self.steps * abs(highest), 1)
 
     def margin(self, size: float, terms: float) -> float:
         """Return what covers the rounding of a value that is at most `size`, from backups of so many terms each."""
@@ -96,9 +96,8 @@ class Search(Stepwise):
             return 0.0
         seconds = self.goal.value_seconds(policy) if J is None else 0.0
         value = self.goal.value(policy) if J is None else J
-        is_deterministic = all(own.is_deterministic and own.initial.max() == 1 for own in controllers)
         # The methods for tensors can go on from a deterministic policy.
-        if self.goal.problem.has_tensors and is_deterministic:
+        if self.goal.problem.has_tensors and policy.is_deterministic:
             self.found = Solution(value, rounded(policy))
         else:
             self.found = ValuedPolicy(value, policy)
