@@ -17,6 +17,10 @@ from decbench.util.table import NOTHING, Column, Table, as_html
 
 _MAX_PROBLEMS_IN_TITLE = 4
 _MAX_LISTED_VALUES = 12
+# These widths are in characters. A longer word is broken.
+_PAGE_CHARACTERS = 125
+_COLUMN_GAP = 2
+_MAX_WORD_LENGTH = 28
 _SHOWN_ELSEWHERE = ("algo", "gamma", "horizon", "seed")
 # These settings are listed only where they have another value.
 _QUIET_DEFAULTS = {"record_every": "1", "threads": "1", "kumar_ratio": "0.0001"}
@@ -51,11 +55,21 @@ def render_page(study: Study, images: dict[str, bytes]) -> str:
         algorithms=algorithm_table,
         problems=_problem_table(study),
         study=study,
+        fits_page=_fits_page,
         machines=_machines(runs),
         runs=details.run_table(study),
     )
     # A name from a file system may hold a lone surrogate, which UTF-8 cannot.
     return page.encode(errors="replace").decode()
+
+
+def _fits_page(columns: Sequence[Column]) -> bool:
+    """Whether the columns fit a laptop's window, once their cells are wrapped at their spaces."""
+    width = 0
+    for column in columns:
+        words = [word for cell in (column.header, *column.cells) for word in str(cell).split()]
+        width += min(max(map(len, words), default=0), _MAX_WORD_LENGTH) + _COLUMN_GAP
+    return width <= _PAGE_CHARACTERS
 
 
 def _title(study: Study) -> str:

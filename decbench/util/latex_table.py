@@ -5,7 +5,8 @@ with the errors below their values, and several tables that repeat the columns w
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from decbench.util import escaping
@@ -25,7 +26,9 @@ _CAPITAL_WIDTH = 7.8
 _LETTER_WIDTH = 5.4
 _UNKNOWN_WIDTH = 45.0  # It may be set as its code point.
 _BOLD_FACTOR = 1.15
-_MIN_WRAPPED_LENGTH = 9
+# In two lines, a longer text or header is wrapped.
+_MAX_TEXT_LENGTH = 15
+_MAX_HEADER_LENGTH = 8
 
 # Without the package booktabs, a table still compiles, with plain rules.
 _FALLBACK_RULES = [rf"\providecommand{{\{rule}rule}}{{\hline}}%" for rule in ("top", "mid", "bottom")]
@@ -65,33 +68,19 @@ def as_latex(table: Table) -> str:
     lines += _FALLBACK_RULES
     if layout.size:
         lines.append(rf"{{{layout.size}\setlength{{\tabcolsep}}{{{layout.padding:g}pt}}%")
-    for number, columns in enumerate(_parts(table, layout)):
+    for number, part in enumerate(table.in_parts(partial(_fits, layout=layout))):
         if number:
             lines.append(r"\par\medskip\noindent")
-        lines += _tabular(Table(columns), layout)
+        lines += _tabular(part, layout)
     if layout.size:
         lines[-1] += "}"
     return "\n".join([*lines, ""])
 
 
-def _parts(table: Table, layout: _Layout) -> Iterator[list[Column]]:
-    columns = list(table.columns)
-    rows = table.rows
-    is_distinct = (len({tuple(row[:count]) for row in rows}) == len(rows) for count in range(1, len(columns)))
-    naming = next((count for count, distinct in enumerate(is_distinct, 1) if distinct), 1)
-    part = columns[:naming]
-    for column in columns[naming:]:
-        if len(part) > naming and not _fits([*part, column], layout):
-            yield part
-            part = columns[:naming]
-        part.append(column)
-    yield part
-
-
 def _tabular(table: Table, layout: _Layout) -> list[str]:
     alignment = "".join("r" if column.numeric else "l" for column in table.columns)
     lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
-    headers = [_cell_lines(column.header, False, layout) for column in table.columns]
+    headers = [_header_lines(column, layout) for column in table.columns]
     header_height = max(map(len, headers))
     for line in zip(*([""] * (header_height - len(own)) + own for own in headers), strict=True):
         lines.append(" & ".join(map(escaping.latex, line)) + r" \\")
@@ -116,10 +105,19 @@ def _cell_lines(cell: object, is_numeric: bool, layout: _Layout) -> list[str]:
     text = cell if isinstance(cell, str) else str(cell)
     if not layout.has_two_lines:
         return [text]
-    if is_numeric and (parts := _VALUE_AND_ERROR.fullmatch(text)):
-        return [type(text)(parts[1] + parts[3]), parts[2]]
+    if not is_numeric:
+        return _halves(text, _MAX_TEXT_LENGTH)
+    parts = _VALUE_AND_ERROR.fullmatch(text)
+    return [type(text)(parts[1] + parts[3]), parts[2]] if parts else [text]
+
+
+def _header_lines(column: Column, layout: _Layout) -> list[str]:
+    return _halves(column.header, _MAX_HEADER_LENGTH) if layout.has_two_lines else [column.header]
+
+
+def _halves(text: str, max_length: int) -> list[str]:
     spaces = [index for index, character in enumerate(text) if character == " "]
-    if is_numeric or not spaces or len(text) < _MIN_WRAPPED_LENGTH:
+    if not spaces or len(text) <= max_length:
         return [text]
     middle = min(spaces, key=lambda index: abs(2 * index - len(text)))
     return [text[:middle], text[middle + 1 :]]
@@ -137,7 +135,7 @@ def _fits(columns: Sequence[Column], layout: _Layout) -> bool:
     total = 0.0
     for column in columns:
         lines = [line for cell in column.cells for line in _cell_lines(cell, column.numeric, layout)]
-        lines += _cell_lines(column.header, False, layout)
+        lines += _header_lines(column, layout)
         total += layout.scale * max(map(_width, lines)) + 2 * layout.padding
     return total <= _TEXT_WIDTH
 

@@ -6,7 +6,7 @@ into a width are `terminal.py` and `latex_table.py`.
 
 import html
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -77,6 +77,18 @@ class Table:
     def with_notes(self, notes: Iterable[str]) -> "Table":
         """Return the table with more notes."""
         return replace(self, notes=[*self.notes, *notes])
+
+    def in_parts(self, fits: Callable[[Sequence[Column]], bool]) -> list["Table"]:
+        """Split a table that is too wide. Each part repeats the columns that name a row, and the last has the notes."""
+        rows = self.rows
+        counts = range(1, len(self.columns))
+        naming = next((count for count in counts if len({tuple(row[:count]) for row in rows}) == len(rows)), 1)
+        parts = [list(self.columns[:naming])]
+        for column in self.columns[naming:]:
+            if len(parts[-1]) > naming and not fits([*parts[-1], column]):
+                parts.append(parts[0][:naming])
+            parts[-1].append(column)
+        return [*map(Table, parts[:-1]), replace(self, columns=parts[-1])]
 
     def abridged(self, max_rows: int) -> "Table":
         """Return at most so many rows. If there are more, the last one says how many are left out."""

@@ -202,7 +202,7 @@ class CyclicProposer(Proposer):
 
     def __init__(self, model: LayeredModel, memory: int, random: np.random.Generator) -> None:
         super().__init__(model, memory, random)
-        self.mutations |= {"change_prefix": 0.3, "change_period": 0.2}
+        self.mutations |= {"change_prefix": 0.3, "change_period": 0.2, "stretch": 0.2}
 
     def change_prefix(self, plain: Restart) -> Restart:
         """Plan the first steps anew, or unroll more of them. At first the best strategy may be unlike the cycle's."""
@@ -223,6 +223,13 @@ class CyclicProposer(Proposer):
             idle_share=self._random.uniform(0, 0.4),
             blur=self._real(0.01, 0.7) if self._chance(0.5) else 0.0,
         )
+
+    def stretch(self, plain: Restart) -> Restart:
+        """Repeat or drop single layers. Agents who act at agreed steps cannot move those steps one at a time."""
+        prefix_change, cycle_change = self._random.integers(-1, 2, size=2).tolist()
+        old = plain.shape
+        shape = Shape(max(old.prefix + prefix_change, 0), max(old.cycle + cycle_change, 1), old.nodes)
+        return replace(plain, shape=shape, passes=MUTATION_PASSES[0], risk_seeking=0.0, stretch=True)
 
     def _random_lengths(self) -> tuple[int, int]:
         prefix = self._random_prefix() if self._chance(PREFIX_CHANCE) else 0

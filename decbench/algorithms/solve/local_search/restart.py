@@ -8,7 +8,13 @@ import numpy as np
 from decbench.algorithms.solve.graphs import Graph, largest
 from decbench.algorithms.solve.local_search.layered_model import LayeredModel, Shape
 from decbench.algorithms.solve.local_search.layers import Layers
-from decbench.algorithms.solve.local_search.unrolling import MAX_SETTLING_STEPS, Unrolled, rounds_to_settle, unrolled
+from decbench.algorithms.solve.local_search.unrolling import (
+    MAX_SETTLING_STEPS,
+    Unrolled,
+    rounds_to_settle,
+    stretched,
+    unrolled,
+)
 from decbench.algorithms.solve.method import Goal, Solution
 
 # A restart ends with some plain passes, and as many again for each of the powers by which the rows are sharpened.
@@ -61,6 +67,7 @@ class Restart:
     idle_share: float = 0.0  # this share of each layer's nodes is cleared for copies of busier ones
     blur: float = 0.0  # this share of each row is spread evenly; at 1 the rows are random
     random_prefix: bool = False
+    stretch: bool = False  # fill the shape by repeating and dropping layers of the parent, not by unrolling it
     window: range | None = None  # anneal only these layers
     climb: bool = False  # make no passes, but try as many single changes of edges and actions
 
@@ -90,7 +97,7 @@ class Restart:
 
         layers = Layers(model, self.shape, random, unit, self.penalty_cap, self.shared)
         if self.parent:
-            self._start_from(self.parent, layers)
+            self._start_from(self.parent, layers, random)
         elif self.samples:
             layers.screen(self.samples)
         else:
@@ -106,10 +113,14 @@ class Restart:
         best = max(solutions, key=lambda solution: solution.J)
         return Candidate(best.J, best.graphs, self.shape, self.risk_scale, self.shared)
 
-    def _start_from(self, parent: Candidate, layers: Layers) -> None:
+    def _start_from(self, parent: Candidate, layers: Layers, random: np.random.Generator) -> None:
         shape = self.shape
         window = slice(self.window.start, self.window.stop) if self.window else slice(None)
-        layers.inherit(parent.unrolled(layers.model, shape), self.idle_share, window)
+        if self.stretch:
+            inherited = stretched(parent.unrolled(layers.model, parent.shape), parent.shape, shape, random)
+        else:
+            inherited = parent.unrolled(layers.model, shape)
+        layers.inherit(inherited, self.idle_share, window)
         if self.window:
             # The rows that are not reached get their best choices, so that the window may lead to them.
             layers.improve(step_size=1)

@@ -61,6 +61,21 @@ def unrolled(model: LayeredModel, graphs: Sequence[Graph], shape: Shape) -> list
     return agents
 
 
+def stretched(agents: Sequence[Unrolled], old: Shape, new: Shape, random: np.random.Generator) -> list[Unrolled]:
+    """Repeat or drop random layers until the prefix and the cycle have their new lengths. All agents change alike."""
+    order = []
+    for first, old_length, length in ((0, old.prefix, new.prefix), (old.prefix, old.cycle, new.cycle)):
+        layers = list(range(first, first + max(old_length, 1)))
+        if len(layers) > 1 and random.random() < 0.5:  # The layers between this one and a repeated one then move.
+            layers.pop(random.integers(len(layers)))
+        while len(layers) > length:
+            layers.pop(random.integers(len(layers)))
+        while len(layers) < length:
+            layers.append(layers[random.integers(len(layers))])
+        order += sorted(layers)
+    return [Unrolled(*(array[order] for array in agent)) for agent in agents]
+
+
 def guessed_lengths(graphs: Sequence[Graph]) -> tuple[int, int]:
     """Guess the prefix and the cycle that the graphs follow, from when the sets of their possible nodes repeat."""
     possible = [np.array([graph.start]) for graph in graphs]
