@@ -10,6 +10,7 @@ from benchmarks.ablation import Row, Switch, tuned
 from decbench.algorithms.solve.local_search import proposals, search, sequence_form
 
 TIGER = Row("tiger", 4, 0.9, J=13.4351)
+BROADCAST = Row("broadcast", 8, 0.9)
 GRIDSMALL = Row("gridsmall", 4, 0.9, J=6.9927)
 MARS = Row("mars", 12, 0.9, J=26.9234)
 WIRELESS = Row("wireless", 10, 0.99, J=-150.911)
@@ -37,6 +38,7 @@ SWITCHES = [
     Switch("add_nodes", _without_mutation("add_nodes"), [WIRELESS]),
     Switch("change_prefix", _without_mutation("change_prefix"), [MARS, WIRELESS]),
     Switch("change_period", _without_mutation("change_period"), [GRIDSMALL, MARS]),
+    Switch("stretch", _without_mutation("stretch"), [BROADCAST]),
     Switch("replan", _without_mutation("replan"), [MARS_20, WIRELESS_20]),
     Switch("climb", _without_mutation("climb"), [FEW_NODES, MARS_FEW_NODES]),
     Switch("warm-up", tuned(search, WARM_UP_RESTARTS=1), [MARS, MAINTENANCE]),

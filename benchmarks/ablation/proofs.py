@@ -12,9 +12,8 @@ from decbench.algorithms.solve.branch_and_bound.tuning import TUNING
 
 TIGER = Row("tiger", 5, 1, 10)
 TIGER_12 = Row("tiger", 20, 1, 12)
-GRIDSMALL = Row("gridsmall", 12, 1, 8)
 GRID = Row("grid3x3", 3, 1, 6)
-GRID_8 = Row("grid3x3", 60, 1, 8)
+WIRELESS_5 = Row("wireless", 8, 1, 5)
 BOX = Row("boxpushing", 3, 1, 6)
 MARS = Row("mars", 3, 1, 11)
 MARS_10 = Row("mars", 20, 1, 10)
@@ -63,7 +62,7 @@ SWITCHES = [
         tuned(TUNING, first_decrease=1, max_pass_growth=1e9),
         [MARS, MARS_10, BRIDGE, MARS_LONG],
     ),
-    Switch("slack", tuned(TUNING, slack=0), [TIGER, GRIDSMALL, GRID_8]),
+    Switch("slack", tuned(TUNING, slack=0), [TIGER, FIREGRAPH, WIRELESS_5]),
     Switch("exact search by reach", tuned(TUNING, exact_reach=10**9), [RECYCLING, MARS, MARS_LONG]),
     Switch("stalled factor", tuned(TUNING, stalled_factor=1), [SWITCH]),
     Switch("falling shares", tuned(scheduler, MIN_SHARE=1), [TIGER, MARS, SWITCH, WIRELESS]),
