@@ -27,6 +27,7 @@ _MAX_AGENTS_AT_ONCE = 2**21  # over all episodes of a batch
 # The work of a precise estimate, in steps of single agents.
 _AGENT_STEPS = 2**25
 _COMPILED_AGENT_STEPS = 2**28
+_MAX_COMPILED_EPISODES = 200_000
 
 
 class Step(NamedTuple):
@@ -253,13 +254,9 @@ def sampled_returns(
     seconds: float = math.inf,
 ) -> np.ndarray:
     """Return the returns of the episodes of which `estimate_value` gives the mean."""
-    sampler = objective.problem.sampler()
     weights = step_weights(objective, negligible=1e-3 if rough else 1e-6)
     if episodes is None:
-        steps = len(weights)
-        agent_steps = _COMPILED_AGENT_STEPS if objective.problem.factored else _AGENT_STEPS
-        affordable = min(10_000, 8 * sampler.max_sample, agent_steps // (steps * sampler.agents), 2**22 // steps)
-        episodes = min(max(16, affordable // 64), 128) if rough else max(100, affordable)
+        episodes = _usual_episodes(objective.problem, len(weights), rough)
     stream = (2,) if choosing else (0, rough)
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
     rollouts = rollouts_of(objective.problem, policy, rng, budget, len(weights))
@@ -271,6 +268,15 @@ def sampled_returns(
         batch[:] = rollouts.totals(len(batch), weights[:, None])[0][0]
         done += len(batch)
     return returns[:done]
+
+
+def _usual_episodes(problem: Problem, steps: int, rough: bool) -> int:
+    if problem.factored:
+        affordable = min(_MAX_COMPILED_EPISODES, _COMPILED_AGENT_STEPS // (steps * problem.agents))
+        return max(64, affordable // 256) if rough else max(100, affordable)
+    sampler = problem.sampler()
+    affordable = min(10_000, 8 * sampler.max_sample, _AGENT_STEPS // (steps * sampler.agents), 2**22 // steps)
+    return min(max(16, affordable // 64), 128) if rough else max(100, affordable)
 
 
 def step_weights(objective: Objective, negligible: float) -> np.ndarray:

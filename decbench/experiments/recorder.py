@@ -75,8 +75,11 @@ class EstimatedValues:
         """Return a precise estimate if there is time, or else the mean of as many rough ones as fit, or else None."""
         estimates: list[tuple[float, float]] = []
         with suppress(StoppedError):
-            if budget.remaining > _PRECISE_COST * rough_seconds:
-                estimates.append(estimate_value(self._objective, policy, (self._seed, 0), budget))
+            # The compiled simulator's batches are short, so it can simply end when the time is up.
+            if self._objective.problem.factored or budget.remaining > _PRECISE_COST * rough_seconds:
+                unlimited = Budget(flag=budget.flag) if self._objective.problem.factored else budget
+                seed: tuple[int, ...] = (self._seed, 0)
+                estimates.append(estimate_value(self._objective, policy, seed, unlimited, seconds=budget.remaining))
             else:
                 while budget.remaining > rough_seconds and len(estimates) < _PRECISE_COST:
                     seed = (self._seed, len(estimates), 1)

@@ -1,6 +1,6 @@
 """Cuts a graph into the windows of windows.py. Each variable and each reward term is in exactly one."""
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Hashable, Iterable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ class Window(NamedTuple):
     index: dict[int, int]  # from the slots of the whole graph to its own
     owned: Sequence[int]
     inputs: Sequence[int]
+    key: Hashable  # It is equal for like windows, whose inputs are also of like kinds and starts.
 
 
 def windows_of(problem: FactoredProblem, width: int) -> Generator[float, None, list[Window]]:
@@ -62,13 +63,22 @@ def windows_of(problem: FactoredProblem, width: int) -> Generator[float, None, l
             continue
         alone = term if term.values.size <= _MAX_TERM_VALUES else Term((), np.array([term.values.max()]))
         parents = list(dict.fromkeys(alone.parents))
-        windows.append(Window(*graph.subgraph((), (), [alone], parents), (), parents))
+        windows.append(_window(graph, (), [alone], (), parents))
         yield 1e-4
     of_variables = []
     for k, variables in enumerate(groups):
-        of_variables.append(Window(*graph.subgraph(variables, (), terms[k], inputs[k]), owned[k], inputs[k]))
+        of_variables.append(_window(graph, variables, terms[k], owned[k], inputs[k]))
         yield 1e-4 * len(variables)
     return of_variables + windows
+
+
+def _window(
+    graph: FactorGraph, variables: Sequence[int], terms: Sequence[Term], owned: Sequence[int], inputs: Sequence[int]
+) -> Window:
+    own_graph, index = graph.subgraph(variables, (), terms, inputs)
+    kinds = tuple(graph.slots[slot].kind for slot in inputs)
+    outside = [graph.variables[graph.owner[slot]] for slot in inputs if graph.slots[slot].kind is Kind.BEFORE]
+    return Window(own_graph, index, owned, inputs, (own_graph.digest, kinds, *(own.start.tobytes() for own in outside)))
 
 
 def _inputs(graph: FactorGraph, targets: Iterable[int], own: set[int]) -> list[int]:

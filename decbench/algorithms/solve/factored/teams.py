@@ -22,6 +22,7 @@ MAX_NODES = 16
 MAX_ROLES = 32
 _MAX_TURNS = 2048
 _SHORT_CYCLE = 8
+_MAX_TIMED_ROLES = 6
 
 
 class Machine(NamedTuple):
@@ -122,6 +123,8 @@ class Breeder:
         for _ in range(self._random.geometric(0.65)):
             if self._chance(0.12):
                 team = self._with_other_roles(team)
+            elif self._chance(0.2) and len(team.starts) <= _MAX_TIMED_ROLES:
+                team = self._changed_at_one_time(team)
             else:
                 index = int(team.machine_of[self._below(len(team.machine_of))])
                 team = team.with_machine(index, self._changed(team.machines[index]))
@@ -197,6 +200,25 @@ class Breeder:
         else:
             successor[z, y] = self._below(nodes)
         return Machine(action, successor)
+
+    def _changed_at_one_time(self, team: Team) -> Team:
+        """Change what all the roles do in a few early steps. Where agents must agree, no single change would gain."""
+        steps = min(self._horizon or _SHORT_CYCLE, _SHORT_CYCLE)
+        first = self._below(steps)
+        last = min(first + int(self._random.geometric(0.5)), steps)
+        roles = np.arange(len(team.starts))
+        changed = Team(team.roles, roles, team.starts, [team.machines[index] for index in team.machine_of])
+        for role, machine in enumerate(changed.machines):
+            nodes, actions = machine.action.shape
+            # Each of the first steps gets a copy of the nodes, and the last copy goes on as before.
+            action = np.tile(machine.action, (last + 1, 1, 1))
+            for step in range(first, last):
+                if self._chance(0.8):
+                    action[step] = np.eye(actions)[self._below(actions)]
+            successor = [machine.successor + nodes * min(step + 1, last) for step in range(last + 1)]
+            changed = changed.with_machine(role, Machine(action.reshape(-1, actions), np.vstack(successor)))
+        is_too_large = max(len(machine.action) for machine in changed.machines) > min(MAX_NODES, self._max_nodes)
+        return team if is_too_large else changed
 
     def _with_other_roles(self, team: Team) -> Team:
         """Perhaps split the roles. Then one of them gets another first node, or a changed machine of its own."""

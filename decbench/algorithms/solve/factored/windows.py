@@ -4,11 +4,15 @@ Each window is an MDP. Whatever its variables depend on from outside is chosen i
 state (Oliehoek, Spaan and Witwicki, 2015). A window pays a price for each value that it chooses, and the window that
 owns that variable or action is paid the same for its true value. Under any real policy the payments cancel, so the
 windows' optimal values sum to a bound whatever the prices are. A subgradient method then lowers it.
+
+The first step is special: no agent has observed anything, and the variables are independent. So there the actions are
+chosen without seeing the state, and the variables outside have their true distribution.
 """
 
 import math
 from collections import Counter
 from collections.abc import Generator, Hashable, Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +22,7 @@ from decbench.algorithms.solve.factored.goal import FactoredGoal
 from decbench.algorithms.solve.factored.partition import Window, windows_of
 from decbench.algorithms.solve.method import Stepwise
 from decbench.factored.flattening import Flattening, tensor_entries
-from decbench.factored.graph import FactorGraph
+from decbench.factored.graph import FactorGraph, Kind
 from decbench.util.grouping import distinct_rows
 
 _WIDTHS = (1, 2, 3, 4, 5, 6, 8)
@@ -27,10 +31,12 @@ _MAX_ENTRIES = 1.5e7
 # There are prices until the discount is below this, for up to so many steps.
 _LAST_DISCOUNT = 0.03
 _MAX_PRICED_STEPS = 100
-_ITERATIONS = 120
-# The first step of a price, as a share of the median range of a reward term.
-_STEP_SIZE = 1.0
+_ITERATIONS = 80
+# The constants of Adam (Kingma and Ba, 2015). A price's first step is a share of the median range of a reward term.
+_STEP_SIZE = 0.03
 _MOMENTUM = 0.6
+_MEMORY_OF_SQUARES = 0.95
+_LEAST_EXCESS = 0.01
 
 
 class _Mdp:
@@ -46,6 +52,27 @@ class _Mdp:
         self.distinct_T = self.T[distinct]
         self._indicators: dict[int, sparse.csr_array] = {}
         self.last_values = self._unpriced_values(goal, priced_steps)
+        self._lay_out_first_step(window, goal.problem.graph)
+
+    def first_choice(self, Q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows of the best first step, and their probabilities."""
+        by_free_inputs = Q[self._first_rows]
+        actions = (by_free_inputs.max(axis=2) @ self._first_probabilities).argmax()
+        free_inputs = by_free_inputs[actions].argmax(axis=1)
+        return self._first_rows[actions, np.arange(len(free_inputs)), free_inputs], self._first_probabilities
+
+    def _lay_out_first_step(self, window: Window, whole: FactorGraph) -> None:
+        """Arrange the rows as [actions, values of the variables inside and outside, other inputs]."""
+        kinds = [whole.slots[slot].kind for slot in window.inputs]
+        actions = [axis for axis, kind in enumerate(kinds) if kind is Kind.ACTION]
+        outside = [axis for axis, kind in enumerate(kinds) if kind is Kind.BEFORE]
+        others = [axis for axis in range(len(kinds)) if axis not in actions + outside]
+        starts = [whole.variables[whole.owner[window.inputs[axis]]].start for axis in outside]
+        self._first_probabilities = reduce(np.kron, [*starts, self.start])
+        rows = np.arange(len(self.rewards)).reshape(*whole.sizes(window.inputs), len(self.start))
+        joint_actions = math.prod(rows.shape[axis] for axis in actions)
+        rows = rows.transpose([*actions, *outside, len(kinds), *others])
+        self._first_rows = rows.reshape(joint_actions, len(self._first_probabilities), -1)
 
     def indicators(self, slot: int) -> sparse.csr_array:
         """Return the probability [row, value] of each value of a slot."""
@@ -82,18 +109,19 @@ class _Subproblem(NamedTuple):
         states = np.arange(len(mdp.start))
         own_prices = (self.accounts @ prices.T).T
         V = mdp.last_values
-        rows = []
-        for weight, step_prices in zip(weights[::-1], own_prices[::-1], strict=True):
-            Q = weight * (mdp.rewards + self.indicators @ step_prices) + (mdp.distinct_T @ V)[mdp.row_of]
-            rows.append(Q.reshape(-1, len(states)).argmax(axis=0) * len(states) + states)
-            V = Q[rows[-1]]
-        rows.reverse()
-        occupancy = [mdp.start]
+        choices = []
+        for step in reversed(range(len(weights))):
+            Q = weights[step] * (mdp.rewards + self.indicators @ own_prices[step]) + (mdp.distinct_T @ V)[mdp.row_of]
+            choices.append(Q.reshape(-1, len(states)).argmax(axis=0) * len(states) + states)
+            V = Q[choices[-1]]
+        first_rows, first_probabilities = mdp.first_choice(Q)
+        rows = [first_rows, *choices[-2::-1]]
+        occupancy = [first_probabilities]
         for chosen in rows[:-1]:
             occupancy.append(np.bincount(mdp.row_of[chosen], occupancy[-1], mdp.distinct_T.shape[0]) @ mdp.distinct_T)
-        first = len(states) * np.arange(len(rows) + 1)
-        visits = sparse.csr_array((np.ravel(occupancy), np.ravel(rows), first), (len(rows), len(mdp.rewards)))
-        return float(mdp.start @ V), (visits @ self.indicators @ self.accounts).toarray()
+        first = np.cumsum([0, *map(len, rows)])
+        visits = sparse.csr_array((np.concatenate(occupancy), np.concatenate(rows), first), (len(rows), len(Q)))
+        return float(first_probabilities @ Q[first_rows]), (visits @ self.indicators @ self.accounts).toarray()
 
 
 class WindowBound(Stepwise):
@@ -113,16 +141,16 @@ class WindowBound(Stepwise):
         previous_count = 0
         for width in _WIDTHS:
             windows = yield from windows_of(goal.problem, width)
-            distinct = {window.graph.digest: window for window in windows}
+            distinct = {window.key: window for window in windows}
             if not windows or sum(tensor_entries(window.graph) for window in distinct.values()) > _MAX_ENTRIES:
                 return
             if len(windows) == previous_count:
                 continue
             previous_count = len(windows)
             mdps = {}
-            for digest, window in distinct.items():
-                mdps[digest] = _Mdp(window, goal, len(self._weights))
-                yield 2e-3 + 3e-7 * mdps[digest].T.nnz
+            for key, window in distinct.items():
+                mdps[key] = _Mdp(window, goal, len(self._weights))
+                yield 2e-3 + 3e-7 * mdps[key].T.nnz
             yield from self._lower(*_subproblems(graph, windows, mdps))
 
     def _lower(self, subproblems: Sequence[_Subproblem], uses: np.ndarray) -> Generator[float, None, None]:
@@ -131,6 +159,7 @@ class WindowBound(Stepwise):
         unit = float(np.median([np.ptp(term.values) for term in goal.problem.graph.terms]))
         prices = np.zeros((len(self._weights), len(uses)))
         direction = np.zeros_like(prices)
+        squares = np.zeros_like(prices)
         for iteration in range(_ITERATIONS if len(uses) else 1):
             values = []
             sizes = []
@@ -143,14 +172,16 @@ class WindowBound(Stepwise):
                 sizes.append(subproblem.copies * goal.steps * (np.abs(subproblem.mdp.rewards).max() + paid))
                 mdp = subproblem.mdp
                 yield len(self._weights) * (1e-4 + 2e-9 * (mdp.distinct_T.nnz + subproblem.indicators.nnz))
-            longest_sum = max(len(own.mdp.start) + own.indicators.shape[1] for own in subproblems)
+            longest_sum = max(len(own.mdp.rewards) + own.indicators.shape[1] for own in subproblems)
             self.bound = min(self.bound, math.fsum(values) + goal.margin(sum(sizes), longest_sum))
             direction += (1 - _MOMENTUM) * (excess / uses - direction)
-            prices -= _STEP_SIZE * unit / (1 + iteration / 10) * direction
+            squares += (1 - _MEMORY_OF_SQUARES) * ((excess / uses) ** 2 - squares)
+            typical_excess = np.sqrt(squares / (1 - _MEMORY_OF_SQUARES ** (iteration + 1))) + _LEAST_EXCESS
+            prices -= _STEP_SIZE * unit * (1 - iteration / _ITERATIONS) * direction / typical_excess
 
 
 def _subproblems(
-    graph: FactorGraph, windows: Sequence[Window], mdps: dict[str, _Mdp]
+    graph: FactorGraph, windows: Sequence[Window], mdps: dict[Hashable, _Mdp]
 ) -> tuple[list[_Subproblem], np.ndarray]:
     """Return the distinct subproblems, and for each price the number of windows that pay it.
 
@@ -166,19 +197,17 @@ def _subproblems(
             if slot not in graph.owner or owner.setdefault(slot, k) == k:
                 continue
             size = graph.slots[slot].size
-            first = first_price.setdefault((window.graph.digest, window.index[slot]), len(uses))
+            first = first_price.setdefault((window.key, window.index[slot]), len(uses))
             if first == len(uses):
                 uses += [0] * size
             uses[first : first + size] = [uses[first] + 1] * size
             entries[k][window.index[slot], first] += 1
             entries[owner[slot]][windows[owner[slot]].index[slot], first] -= 1
 
-    kinds = Counter(
-        (window.graph.digest, tuple(sorted(own.items()))) for window, own in zip(windows, entries, strict=True)
-    )
+    kinds = Counter((window.key, tuple(sorted(own.items()))) for window, own in zip(windows, entries, strict=True))
     subproblems = []
-    for (digest, own), copies in kinds.items():
-        mdp = mdps[digest]
+    for (key, own), copies in kinds.items():
+        mdp = mdps[key]
         indicators = [sparse.csr_array((len(mdp.rewards), 0))]
         accounts = [sparse.csr_array((0, len(uses)))]
         for (slot, first), times in own:
