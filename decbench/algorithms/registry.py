@@ -99,7 +99,7 @@ def _of_object(given: Any) -> Algorithm:
         name = f"policy {hashlib.sha256(policy_text(given).encode()).hexdigest()[:6]}"
         return _fixed(name, lambda objective: given.for_problem(objective.problem))
     if inspect.isroutine(given) or isinstance(given, partial):
-        function = getattr(given, "func", given)
+        function: Any = getattr(given, "func", given)
         name = f"{function.__module__}:{function.__name__}"
         return _fixed(name, built_source(given, function.__name__))
     solver = subclass_of(Solver, given, f"{given!r:.80}")

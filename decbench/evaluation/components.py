@@ -6,7 +6,6 @@ read of it. The distribution of the counts is the convolution of those. Arrays h
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from decbench.compiled.machine import drop_denormals, is_set, restore_mode
 from decbench.compiled.structs import Struct
 from decbench.evaluation.sampling import episode_length
 from decbench.factored.counts import CountTerm
+from decbench.factored.flattening import joint_distribution
 from decbench.factored.structure import Part, Piece
 from decbench.policy.policy import Controller
 from decbench.util import limits
@@ -98,8 +98,8 @@ def course_of(piece: Piece, controllers: Sequence[Controller], weights: np.ndarr
 
 def _joint(controllers: Sequence[Controller]) -> tuple[np.ndarray, sparse.csr_array, sparse.csr_array]:
     """The team's ν, π and λ, as those of one agent."""
-    initial = reduce(np.kron, [controller.initial for controller in controllers], np.ones(1))
-    action = reduce(np.kron, [controller.action for controller in controllers], np.ones((1, 1)))
+    initial = joint_distribution(controller.initial for controller in controllers)
+    action = np.atleast_2d(joint_distribution(controller.action for controller in controllers))
     if len(controllers) == 1:
         return initial, sparse.csr_array(action), controllers[0].edges
     edges = sparse.csr_array(np.ones((1, 1)))

@@ -112,7 +112,7 @@ class PartValues:
         known: dict[Hashable, Value],
     ) -> tuple[list[Value], dict[Hashable, Value]]:
         """The result for each part, and the results that the next call may reuse."""
-        results = []
+        results: list[Value] = []
         latest: dict[Hashable, Value] = {}
         for part in parts:
             own = policy_of_part(part, policy.agents)

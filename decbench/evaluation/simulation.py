@@ -120,7 +120,7 @@ def simulate(
     margin = float(special.stdtrit(episodes - 1, (1 + _CONFIDENCE) / 2)) * error
     if length != plain.horizon:  # The steps that were left out could add this much.
         margin += plain.gamma**steps * rollouts.largest_reward / (1 - plain.gamma)
-    metrics = {name: _estimates(*values, lengths) for name, values in sums.items()}
+    metrics = {name: _estimates(values[0], values[1], lengths) for name, values in sums.items()}
     return Simulation(J, mean, (mean - margin, mean + margin), error, steps, returns, metrics)
 
 

@@ -52,8 +52,8 @@ def absorb(graph: FactorGraph, metrics: Sequence[Term], rules: EpisodeRules, sta
     started = rewriter.add_started() if observes_first else None
 
     taken = [agent.action for agent in graph.agents]
-    for agent, legality in rules.legality.items():
-        taken[agent] = rewriter.add_legal_action(graph.agents[agent].action, legality)
+    for index, legality in rules.legality.items():
+        taken[index] = rewriter.add_legal_action(graph.agents[index].action, legality)
     substitutes = {agent.action: slot for agent, slot in zip(graph.agents, taken, strict=True)}
     rewriter.substitute(substitutes, len(graph.slots))
     terms = [_substituted(term, substitutes) for term in graph.terms]
@@ -234,6 +234,6 @@ def _with_legal_sets(values: Sequence[Any], legal: np.ndarray, actions: Sequence
     """An observation that comes with several legal sets is followed by the set, in brackets."""
     names = []
     for value, mask in zip(values, legal, strict=True):
-        listed = ", ".join(sorted(name_of(actions[action]) for action in np.flatnonzero(mask)))
+        listed = ", ".join(sorted(name_of(actions[action]) for action in np.flatnonzero(mask).tolist()))
         names.append(name_of(value) if values.count(value) == 1 else f"{name_of(value)} [{listed}]")
     return tuple(distinct_names(names))

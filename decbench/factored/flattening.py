@@ -6,7 +6,7 @@ state is copied for each value of what the observations read of the state before
 
 import math
 from collections.abc import Iterable
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,14 @@ def product_of(sizes: Iterable[float]) -> float:
         if total > _HUGE:
             return _HUGE
     return total
+
+
+def joint_distribution(distributions: Iterable[np.ndarray]) -> np.ndarray:
+    """Return the distribution of the joint index of independent draws."""
+    joint = np.ones(1)
+    for distribution in distributions:
+        joint = np.kron(joint, distribution)
+    return joint
 
 
 def joint_states(graph: FactorGraph) -> float:
@@ -83,7 +91,7 @@ class Flattening:
             (cases.probability, (cases.origin, state_of_key[keys.searchsorted(next_keys)])),
             shape=(self._joint_actions * combinations, len(keys)),
         )
-        first = reduce(np.kron, [variable.start for variable in graph.variables], np.ones(1))
+        first = joint_distribution(variable.start for variable in graph.variables)
         start = np.bincount(state_of_key[keys.searchsorted(np.arange(combinations) * copies)], first, len(keys))
 
         kept = np.arange(len(keys))
@@ -126,7 +134,8 @@ class Flattening:
         origin, probability, values = graph.expand(given, observed)
         shape = (self.T.shape[0], math.prod(graph.observations))
         O = sparse.csr_array((probability, (origin, graph.row(observed, values, len(origin)))), shape)
-        unnamed = dict.fromkeys(["discount", "agent_names", "state_names", "action_names", "observation_names"])
+        names = ["agent_names", "state_names", "action_names", "observation_names"]
+        defaults: dict[str, Any] = dict.fromkeys(["discount", *names]) | {"name": "a part"}
         return DecPOMDP(
             T=self.T,
             O=O,
@@ -134,7 +143,7 @@ class Flattening:
             start=self.start,
             actions=graph.actions or (1,),
             observations=graph.observations or (1,),
-            **(unnamed | {"name": "a part"} | attributes),
+            **(defaults | attributes),
         )
 
     def _merging_terminal_states(self, combinations: np.ndarray) -> np.ndarray:
@@ -153,7 +162,7 @@ def _remembered(graph: FactorGraph) -> list[int]:
     """The parents of observations that do not follow from the actions and the state after the step."""
     after = {variable.after for variable in graph.variables}
     parents = dict.fromkeys(parent for agent in graph.agents for parent in graph.slots[agent.observation].parents)
-    reads_past = set()
+    reads_past: set[int] = set()
     for index in graph.order(parents, after):
         slot = graph.slots[index]
         if slot.kind is Kind.BEFORE or reads_past.intersection(slot.parents):

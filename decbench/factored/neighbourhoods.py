@@ -78,8 +78,8 @@ class Neighbourhoods:
     def _links(self, factors: Iterable[Iterable[int]]) -> tuple[sparse.csr_array, sparse.csr_array]:
         """For each factor, the variables and the actions that it reads, directly or through narrow counts."""
         graph = self._graph
-        variables = []
-        actions = []
+        variables: list[tuple[int, int]] = []
+        actions: list[tuple[int, int]] = []
         rows = 0
         for parents in factors:
             pending = list(parents)

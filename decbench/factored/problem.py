@@ -172,7 +172,7 @@ class FactoredProblem(Problem, Sampler):
         end = [] if self.graph.end is None else [self.graph.end]
         given = self._checked(np.hstack([states, actions]), before + choices)
         results, earned = self.program.step(seed_from(rng), before + choices, given, after + observed + end)
-        following = results[: len(after)].T.astype(self._state_type, order="C")
+        following: np.ndarray = results[: len(after)].T.astype(self._state_type, order="C")
         observations = results[len(after) :][: self.agents].T.astype(np.int32, order="C")
         return following, observations, earned[0], results[-1] == 1 if end else np.zeros(len(states), bool)
 

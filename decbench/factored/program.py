@@ -14,6 +14,7 @@ from decbench.model.draws import row_entries
 from decbench.util import limits
 
 _MASK_BITS = 32
+_FIELDS = INSTRUCTION.itemsize // 4
 
 
 class Stored(NamedTuple):
@@ -122,7 +123,7 @@ class Program:
             self._compute([*graph.owner, *([] if graph.end is None else [graph.end])])
             for variable in graph.variables:
                 self._emit(Stored(COPY), variable.before, [(variable.after, 1)])
-        instructions = np.array(self._instructions).reshape(-1, len(INSTRUCTION))
+        instructions = np.array(self._instructions).reshape(-1, _FIELDS)
         self._code = self._tables.code(instructions, np.array(self._operands), start_count)
         self._team_layout = self._lay_out_team()
 
@@ -179,7 +180,7 @@ class Program:
         ones = np.ones(agents, int)
         operands = np.column_stack([node, ones, node, self._graph.observations, observation, ones]).reshape(-1, 2)
         first = 3 * np.arange(agents)
-        instructions = np.zeros((3, agents, len(INSTRUCTION)), np.int32)
+        instructions = np.zeros((3, agents, _FIELDS), np.int32)
         instructions[0, :, 1] = node
         instructions[1, :, 1:4] = np.column_stack([action, first, first + 1])
         instructions[2, :, 1:4] = np.column_stack([node, first + 1, first + 3])

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from itertools import islice
@@ -487,7 +487,7 @@ def _start(start: Any, domain: Domain, name: str) -> np.ndarray:
 
 def _mask(result: Any, agent: Agent) -> tuple[bool, ...]:
     """Whether each of the agent's actions is in a list of legal ones."""
-    if isinstance(result, str | bytes) or not np.iterable(result) or not len(result):
+    if isinstance(result, str | bytes) or not isinstance(result, Collection) or not len(result):
         raise ResultError(
             "but must return a list of at least one action. An agent that waits needs an action for that."
         )

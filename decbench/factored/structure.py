@@ -134,7 +134,8 @@ def _merged(closed_terms: Sequence[tuple[Members, Term]]) -> dict[Members, list[
     sets_with: dict[tuple[str, int], list[Members]] = {}
     for members in sorted(groups, key=lambda each: -len(each.variables) - len(each.agents)):
         keys = [("agent", index) for index in members.agents] + [("variable", index) for index in members.variables]
-        candidates: Iterable[Members] = min((sets_with.get(key, []) for key in keys), key=len) if keys else merged
+        shortest = min((sets_with.get(key, []) for key in keys), key=len, default=None)
+        candidates = merged if shortest is None else shortest
         home = next((larger for larger in candidates if larger.includes(members)), members)
         if home not in merged:
             for key in keys:

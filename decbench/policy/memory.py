@@ -46,7 +46,8 @@ def controllers_by_memory(problem: Problem, step: Step, start: Any) -> list[Cont
         if "agent" in names or _follows_states(problem):
             return agent
         legal = problem.episode.legal_actions
-        return problem.action_values[agent], problem.observation_values[agent], legal and legal[agent].tobytes()
+        masks = legal[agent].tobytes() if legal else None
+        return problem.action_values[agent], problem.observation_values[agent], masks
 
     controllers: dict[int, Controller] = {}
     for agents in by_key(range(problem.agents), kind).values():
@@ -105,8 +106,10 @@ class _Tabulation:
 
         count = len(self._nodes)
         controller = Controller(np.arange(count) == 0, self._action_table(), self._edge_table())
-        initial = {memory: np.bincount(*zip(*own, strict=True), count) for memory, own in starts.items()}
-        started = {memory: controller.starting_in(own) for memory, own in initial.items()}
+        started = {}
+        for memory, first_nodes in starts.items():
+            nodes, chances = zip(*first_nodes, strict=True)
+            started[memory] = controller.starting_in(np.bincount(nodes, chances, count))
         return [started[memory] for memory in memories]
 
     def _first_nodes(self, memory: Hashable) -> list[tuple[int, float]]:

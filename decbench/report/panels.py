@@ -66,7 +66,8 @@ def _with_levels(curves: Curves, traces: dict[str, list[Trace]], anytime: set[st
     for algo, seeds in traces.items():
         if algo in levels:
             point = iteration_curve(seeds, anytime=False)
-            drawn[algo] = Curve(x, *(np.full(len(x), own[0]) for own in (point.median, point.low, point.high)))
+            median, low, high = (np.full(len(x), own[0]) for own in (point.median, point.low, point.high))
+            drawn[algo] = Curve(x, median, low, high)
         elif algo in curves:
             drawn[algo] = curves[algo]
     return drawn

@@ -113,7 +113,7 @@ class OnParts(Solver):
     def step_many(self, done: int, most: int) -> Updates:
         every = self.settings.record_every
         last = done + min(most, every * (1 + _LOG_BYTES // self._arrays.theta.nbytes))
-        rows = []
+        rows: list[tuple] = []
         total_sweeps = 0
         began = clock.now()
         while done < last and not self.converged:

@@ -81,9 +81,8 @@ class Responder:
         """Return Q[b, a], and the best next node [b, a, y]."""
         values = layer.successors @ self._alphas[step + 1]
         shape = (layer.beliefs.shape[0], len(self._T), -1)
-        return layer.beliefs @ rewards + values.max(axis=1).reshape(shape).sum(axis=2), values.argmax(axis=1).reshape(
-            shape
-        )
+        Q = layer.beliefs @ rewards + values.max(axis=1).reshape(shape).sum(axis=2)
+        return Q, values.argmax(axis=1).reshape(shape)
 
     def _backup(self, plans: np.ndarray, rewards: np.ndarray, later: np.ndarray) -> np.ndarray:
         """Return the α-vectors of plans, each of which is an action and then a next node for each observation."""
@@ -96,7 +95,7 @@ class Responder:
     def _sample(self, rewards: np.ndarray) -> None:
         X = self._model.states
         beliefs = sparse.csr_array(self._model.start[None])
-        weights = np.ones(1)
+        weights: np.ndarray = np.ones(1)
         self._layers = []
         for step in range(self.steps):
             self._budget.check()

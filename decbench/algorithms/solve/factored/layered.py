@@ -72,14 +72,12 @@ class LayeredParts(Search):
         while True:
             began = self._spent
             for first in range(0, len(agents), 4 * _MAX_FREE):
-                yield from self._restart(
-                    agents[first : first + 4 * _MAX_FREE], nodes, noise=float(nodes == _FIRST_NODES)
-                )
+                stretch = agents[first : first + 4 * _MAX_FREE]
+                yield from self._restart(stretch, nodes, noise=float(nodes == _FIRST_NODES))
             gained_at = self._spent
             restarts = 0
-            while restarts < _MIN_RESTARTS_PER_AGENT * len(agents) or self._spent - began < _PATIENCE * (
-                gained_at - began
-            ):
+            least_restarts = _MIN_RESTARTS_PER_AGENT * len(agents)
+            while restarts < least_restarts or self._spent - began < _PATIENCE * (gained_at - began):
                 noise = self.random.choice([0, self.random.uniform(0.2, 0.9), 1])
                 gain = yield from self._restart(self._neighbourhood(agents), nodes, noise)
                 restarts += 1
@@ -147,7 +145,7 @@ class LayeredParts(Search):
 
     def _neighbourhood(self, agents: Sequence[int]) -> list[int]:
         """A few agents that are joined by parts."""
-        chosen = [agents[self.random.integers(len(agents))]]
+        chosen = [agents[int(self.random.integers(len(agents)))]]
         for _ in range(self.random.integers(1, 2 * _MAX_FREE)):
             index = self.random.choice(self._parts_of[self.random.choice(chosen)])
             chosen += [agent for agent in self._parts[index].members.agents if agent not in chosen]

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from decbench.factored.graph import FactorGraph, Kind, Term
-from decbench.factored.neighbourhoods import MAX_LOCAL
 from decbench.factored.problem import FactoredProblem
 
 # A term that is in no window of variables is a window of its own. Past this many values, only its maximum counts.
@@ -18,16 +17,17 @@ class Window(NamedTuple):
     """A window's graph, in which the `inputs` are actions. `owned` and `inputs` are slots of the whole graph."""
 
     graph: FactorGraph
-    index: dict[int, int]  # from the slots of the whole graph to its own
+    own_slot: dict[int, int]  # from the slots of the whole graph to its own
     owned: Sequence[int]
     inputs: Sequence[int]
     key: Hashable  # It is equal for like windows, whose inputs are also of like kinds and starts.
 
 
-def windows_of(problem: FactoredProblem, width: int) -> Generator[float, None, list[Window]]:
-    """Return windows of up to so many variables, and yield the estimated seconds.
+def windows_of(problem: FactoredProblem, width: int, max_parents: int) -> Generator[float, None, list[Window]]:
+    """Return windows of up to `width` variables, and yield the estimated seconds.
 
-    An input is chosen before the step, so it must not depend on what its own window draws in that step. If one does,
+    A window computes a count or a derived value of up to `max_parents` parents, and takes a wider one as an input. An
+    input is chosen before the step, so it must not depend on what its own window draws in that step. If one does,
     there are no windows of this width.
     """
     graph = problem.graph
@@ -43,7 +43,7 @@ def windows_of(problem: FactoredProblem, width: int) -> Generator[float, None, l
     for k, variables in enumerate(groups):
         own = [slot for index in variables for slot in (graph.variables[index].before, graph.variables[index].after)]
         owned.append(own)
-        inputs.append(_inputs(graph, own[1::2], set(own)))
+        inputs.append(_inputs(graph, own[1::2], set(own), max_parents))
         if any(not drawn_before(slot).isdisjoint(own) for slot in inputs[k]):
             return []
         homes |= dict.fromkeys(own, k)
@@ -55,7 +55,7 @@ def windows_of(problem: FactoredProblem, width: int) -> Generator[float, None, l
     terms: list[list[Term]] = [[] for _ in groups]
     windows = []
     for term in graph.terms:
-        needed = set(_inputs(graph, term.parents, set()))
+        needed = set(_inputs(graph, term.parents, set(), max_parents))
         candidates = sorted({homes[slot] for slot in needed if slot in homes})
         home = next((k for k in candidates if needed <= {*owned[k], *inputs[k]}), None)
         if home is not None:
@@ -81,7 +81,7 @@ def _window(
     return Window(own_graph, index, owned, inputs, (own_graph.digest, kinds, *(own.start.tobytes() for own in outside)))
 
 
-def _inputs(graph: FactorGraph, targets: Iterable[int], own: set[int]) -> list[int]:
+def _inputs(graph: FactorGraph, targets: Iterable[int], own: set[int], max_parents: int) -> list[int]:
     """The variables, actions and wide counts outside `own` from which the targets are computed."""
     inputs = []
     seen = set()
@@ -92,7 +92,7 @@ def _inputs(graph: FactorGraph, targets: Iterable[int], own: set[int]) -> list[i
             continue
         seen.add(slot)
         parents = graph.slots[slot].parents
-        if slot not in own and (slot in graph.owner or len(parents) > MAX_LOCAL):
+        if slot not in own and (slot in graph.owner or len(parents) > max_parents):
             inputs.append(slot)
         else:
             pending += parents[::-1]

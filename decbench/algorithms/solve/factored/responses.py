@@ -24,7 +24,7 @@ from decbench.util.grouping import by_key
 # A response plans for the steps whose discount is above this, up to so many.
 _NEGLIGIBLE_DISCOUNT = 1e-5
 _MAX_STEPS = 400
-_MAX_REWARD_ENTRIES = 2e7
+_MAX_REWARD_ENTRIES = 20_000_000
 # A turn visits as many components as have room for their values of the counts in these bytes.
 _MAX_BYTES = 2**27
 _DISTURBING_CHANCE = 0.5
@@ -76,8 +76,8 @@ class Market:
     def responder(self, piece: Piece) -> Responder:
         """Return the solver of a piece's POMDP."""
         if piece not in self._responders:
-            steps = np.count_nonzero(self.weights > _NEGLIGIBLE_DISCOUNT)
-            steps = int(max(min(steps, _MAX_STEPS, _MAX_REWARD_ENTRIES // piece.model.R.size), 1))
+            weighty_steps = int(np.count_nonzero(self.weights > _NEGLIGIBLE_DISCOUNT))
+            steps = max(min(weighty_steps, _MAX_STEPS, _MAX_REWARD_ENTRIES // piece.model.R.size), 1)
             self._responders[piece] = Responder(piece.model, steps, self._random, self._goal.budget)
         return self._responders[piece]
 
@@ -189,12 +189,13 @@ class Responses(Search):
             change = self.random.choice(["scale", "copy", "swap", "shift"], p=[0.2, 0.3, 0.3, 0.2])
             # A step is drawn more often the more its prices differ from those around it.
             oddness = np.abs(np.diff(term[:, :steps], axis=1, prepend=term[:, :1])).sum(axis=0) + 1e-300
-            odd_step = max(self.random.choice(steps, p=oddness / oddness.sum()) - self.random.integers(2), 0)
+            drawn_step = self.random.choice(steps, p=oddness / oddness.sum())
+            odd_step = max(int(drawn_step - self.random.integers(2)), 0)
             near_step = np.clip(odd_step + self.random.choice([-2, -1, 1, 2]), 0, steps - 1)
             if change == "scale":
                 term *= self.random.lognormal(0, 0.7)
             elif change == "copy":
-                source, target = self.random.permutation([odd_step, self.random.integers(steps)])
+                source, target = self.random.permutation([odd_step, int(self.random.integers(steps))])
                 term[:, target] = term[:, source]
             elif change == "swap":
                 term[:, [odd_step, near_step]] = term[:, [near_step, odd_step]]

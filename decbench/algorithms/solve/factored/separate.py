@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
+from typing import Any
 
 from decbench.algorithms.settings import Settings
 from decbench.algorithms.solve.factored.goal import FactoredGoal, Search
-from decbench.algorithms.solve.graphs import Graph, as_policy
 from decbench.algorithms.solver import Solver
 from decbench.factored.structure import Piece, Structure
-from decbench.policy.policy import Policy
+from decbench.policy.policy import Controller, Policy
 
 _MAX_PIECES = 64
 _FITTED_NODES = 4
@@ -41,16 +41,16 @@ class SeparateParts(Search):
         of_counts = goal.steps * sum(float(term.table.max()) for term in self._structure.count_terms)
         controllers = list(idle_policy(goal).agents)
         with ExitStack() as stack:
-            solvers = {part.piece: None for part in parts}
-            running = {piece: stack.enter_context(closing(self._started(piece))) for piece in solvers}
+            pieces = dict.fromkeys(part.piece for part in parts)
+            running: dict[Piece, Any] = {piece: stack.enter_context(closing(self._started(piece))) for piece in pieces}
             while True:
                 seconds = 0.0
                 for solver in running.values():
-                    before = solver.work  # type: ignore[attr-defined]
+                    before = solver.work
                     if not solver.converged:
                         solver.step()
                     goal.budget.check()
-                    seconds += solver.work - before  # type: ignore[attr-defined]
+                    seconds += solver.work - before
                 bounds = [of_counts, *(running[part.piece].details["upper_bound"] for part in parts)]
                 self.bound = min(self.bound, math.fsum(bounds) + goal.margin(math.fsum(map(abs, bounds)), 1))
                 offered = list(controllers)
@@ -115,5 +115,5 @@ class Fitting(Search):
 def idle_policy(goal: FactoredGoal) -> Policy:
     """Return the policy in which every agent always takes its first action."""
     sizes = list(zip(goal.problem.actions, goal.problem.observations, strict=True))
-    shared = {own: as_policy([Graph(0, [0], [[0] * own[1]])], own[:1]).agents[0] for own in set(sizes)}  # type: ignore[arg-type]
+    shared = {(A, Y): Controller.deterministic(0, [0], [[0] * Y], actions=A) for A, Y in set(sizes)}
     return Policy([shared[own] for own in sizes])

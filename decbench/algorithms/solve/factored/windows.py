@@ -12,7 +12,6 @@ chosen without seeing the state, and the variables outside have their true distr
 import math
 from collections import Counter
 from collections.abc import Generator, Hashable, Iterator, Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +20,14 @@ from scipy import sparse
 from decbench.algorithms.solve.factored.goal import FactoredGoal
 from decbench.algorithms.solve.factored.partition import Window, windows_of
 from decbench.algorithms.solve.method import Stepwise
-from decbench.factored.flattening import Flattening, tensor_entries
+from decbench.factored.flattening import Flattening, joint_distribution, tensor_entries
 from decbench.factored.graph import FactorGraph, Kind
+from decbench.factored.neighbourhoods import MAX_LOCAL
 from decbench.util.grouping import distinct_rows
 
 _WIDTHS = (1, 2, 3, 4, 5, 6, 8)
+# If even the narrowest windows are too large, they take every count of more parents than this as an input.
+_FEW_PARENTS = 3
 # The most entries of the tensors of all the distinct windows together.
 _MAX_ENTRIES = 1.5e7
 # There are prices until the discount is below this, for up to so many steps.
@@ -68,7 +70,7 @@ class _Mdp:
         outside = [axis for axis, kind in enumerate(kinds) if kind is Kind.BEFORE]
         others = [axis for axis in range(len(kinds)) if axis not in actions + outside]
         starts = [whole.variables[whole.owner[window.inputs[axis]]].start for axis in outside]
-        self._first_probabilities = reduce(np.kron, [*starts, self.start])
+        self._first_probabilities = joint_distribution([*starts, self.start])
         rows = np.arange(len(self.rewards)).reshape(*whole.sizes(window.inputs), len(self.start))
         joint_actions = math.prod(rows.shape[axis] for axis in actions)
         rows = rows.transpose([*actions, *outside, len(kinds), *others])
@@ -133,14 +135,18 @@ class WindowBound(Stepwise):
     def steps(self) -> Iterator[float]:
         """For each width, cut the graph into windows, and lower their prices' bound."""
         goal = self.goal
-        graph = goal.problem.graph
-        discounted_steps = math.log(_LAST_DISCOUNT) / math.log(goal.gamma) if goal.gamma < 1 else math.inf
-        self._weights = goal.gamma ** np.arange(
-            math.ceil(min(discounted_steps, goal.horizon or math.inf, _MAX_PRICED_STEPS))
-        )
+        discounted_steps = math.log(_LAST_DISCOUNT) / math.log(goal.gamma) if 0 < goal.gamma < 1 else math.inf
+        priced_steps = math.ceil(min(discounted_steps, goal.horizon or math.inf, _MAX_PRICED_STEPS))
+        self._weights = goal.gamma ** np.arange(priced_steps)
+        yield from self._of_each_width(MAX_LOCAL)
+        if self.bound == math.inf:
+            yield from self._of_each_width(_FEW_PARENTS)
+
+    def _of_each_width(self, max_parents: int) -> Iterator[float]:
+        goal = self.goal
         previous_count = 0
         for width in _WIDTHS:
-            windows = yield from windows_of(goal.problem, width)
+            windows = yield from windows_of(goal.problem, width, max_parents)
             distinct = {window.key: window for window in windows}
             if not windows or sum(tensor_entries(window.graph) for window in distinct.values()) > _MAX_ENTRIES:
                 return
@@ -151,7 +157,7 @@ class WindowBound(Stepwise):
             for key, window in distinct.items():
                 mdps[key] = _Mdp(window, goal, len(self._weights))
                 yield 2e-3 + 3e-7 * mdps[key].T.nnz
-            yield from self._lower(*_subproblems(graph, windows, mdps))
+            yield from self._lower(*_subproblems(goal.problem.graph, windows, mdps))
 
     def _lower(self, subproblems: Sequence[_Subproblem], uses: np.ndarray) -> Generator[float, None, None]:
         """Move each price against the excess of its demand, by steps that shrink."""
@@ -197,12 +203,12 @@ def _subproblems(
             if slot not in graph.owner or owner.setdefault(slot, k) == k:
                 continue
             size = graph.slots[slot].size
-            first = first_price.setdefault((window.key, window.index[slot]), len(uses))
+            first = first_price.setdefault((window.key, window.own_slot[slot]), len(uses))
             if first == len(uses):
                 uses += [0] * size
             uses[first : first + size] = [uses[first] + 1] * size
-            entries[k][window.index[slot], first] += 1
-            entries[owner[slot]][windows[owner[slot]].index[slot], first] -= 1
+            entries[k][window.own_slot[slot], first] += 1
+            entries[owner[slot]][windows[owner[slot]].own_slot[slot], first] -= 1
 
     kinds = Counter((window.key, tuple(sorted(own.items()))) for window, own in zip(windows, entries, strict=True))
     subproblems = []
