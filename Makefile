@@ -40,7 +40,9 @@ bench: $(READY)  ## Measure speed and memory
 	$(BIN)/python -m benchmarks
 
 records: $(READY)  ## Measure `decbench solve` against the published values
-	$(BIN)/python -m benchmarks.records && $(BIN)/python -m benchmarks.horizon_growth
+	$(BIN)/python -m benchmarks.horizon_growth
+	$(BIN)/python -m benchmarks.imp_marl
+	$(BIN)/python -m benchmarks.records
 
 wheel-check: $(READY)  ## Install a built wheel outside the checkout and use it
 	PYTHON=$(abspath $(BIN))/python bash .ci/check-wheel

@@ -13,7 +13,19 @@ from importlib import import_module
 
 from benchmarks.common import machine
 
-PARTS = ("waiting", "speed", "fast_em", "large", "peak", "reading", "rules", "overhead", "policies", "simulators")
+PARTS = (
+    "waiting",
+    "speed",
+    "fast_em",
+    "large",
+    "peak",
+    "reading",
+    "rules",
+    "overhead",
+    "policies",
+    "simulators",
+    "factored",
+)
 # This one takes long, has no target, and redraws a picture in docs/.
 ONLY_BY_NAME = ("growth",)
 

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import click
 
 import decbench
-from benchmarks.common import markdown_table, replace_table
+from benchmarks.common import markdown_table, peak_mib, replace_table
 from benchmarks.shuffling import shuffled
 from benchmarks.targets import PUBLIC_MODELS, TABLES, Case
 from decbench.algorithms.solve.driver import Solve
@@ -41,7 +41,10 @@ _MAX_POLICY_BYTES = 200_000
 
 
 class Run(NamedTuple):
-    """A row of values.csv. `met_at_s` is the time by which the run had met `target`, and infinite if it never did."""
+    """A row of values.csv. `met_at_s` is the time by which the run had met `target`, and infinite if it never did.
+
+    `J_error` is 0 if J is exact. `peak_mib` is the most memory that the run's process held, or 0 if that is unknown.
+    """
 
     table: str
     problem: str
@@ -53,6 +56,8 @@ class Run(NamedTuple):
     upper_bound: float
     proved: bool
     met_at_s: float
+    J_error: float = 0.0
+    peak_mib: int = 0
 
     def belongs_to(self, table: str, case: Case) -> bool:
         return (self.table, self.problem, self.horizon) == (table, case.name, case.horizon or 0)
@@ -95,13 +100,15 @@ def measure(table: str, case: Case, seed: int, to_the_end: bool = False) -> tupl
         click.echo(f"{case.name} failed: {result.error}", err=True)
     bound = result.details.get("upper_bound", math.inf)
     proved = result.details.get("proved", result.status == "converged")
+    J_error = result.J_error or 0.0
+    memory = math.ceil(peak_mib())
     met_at = math.inf
-    if case.is_met(result.J, bound, proved):
+    if case.is_met(result.J, bound, proved, J_error) and memory <= case.max_mib:
         rows = result.trace.itertuples()
-        times = [row.time_s for row in rows if case.is_met(row.J, row.upper_bound, proved=False)]
+        times = [row.time_s for row in rows if case.is_met(row.J, row.upper_bound, False, J_error)]
         met_at = min(times, default=result.time_s)
-    run = Run(table, case.name, case.horizon or 0, case.target, seed, result.time_s, result.J, bound, proved, met_at)
-    return run, result
+    identity = (table, case.name, case.horizon or 0, case.target, seed)
+    return Run(*identity, result.time_s, result.J, bound, proved, met_at, J_error, memory), result
 
 
 def verdict(runs: list[Run]) -> bool | None:
@@ -120,7 +127,7 @@ def keep_improvements(run: Run, case: Case, result: decbench.Result) -> None:
     """Keep what improves on the committed records and policies."""
     model = result.problem
     assert model
-    if case.name == case.problem and not case.shuffled:
+    if case.name == case.problem and not case.shuffled and not run.J_error:
         gamma = result.settings.gamma or model.discount or 1.0
         add_record(
             model, gamma, result.settings.horizon, run.J, run.upper_bound, f"decbench {decbench.__version__} solve"
@@ -169,18 +176,23 @@ def _parsed(row: dict[str, str]) -> Run:
         upper_bound=float(row["upper_bound"]),
         proved=row["proved"] == "yes",
         met_at_s=float(row["met_at_s"]),
+        J_error=float(row.get("J_error", 0)),
+        peak_mib=int(row.get("peak_mib", 0)),
     )
 
 
 def markdown(table: str, values: Values) -> str:
     """The cases that have runs. J and the bound are the first seed's, rounded outwards."""
-    lines = [["problem", "H", "seconds", "J", "bound", "others", "target", "met"]]
+    lines = [["problem", "H", "seconds", "J", "bound", "MiB", "others", "target", "met"]]
     for case in TABLES[table]:
         runs = values.of(table, case)
         if not runs:
             continue
         first = runs[0]
         J = f"{first.J:.8g}" if first.proved else _rounded(first.J, ROUND_FLOOR)
+        if first.J_error:
+            J = f"≈ {first.J:.2f} ± {first.J_error:.2f}"
+        memory = str(max(run.peak_mib for run in runs)) if case.max_mib < math.inf else ""
         bound = "proved" if first.proved else _rounded(first.upper_bound, ROUND_CEILING)
         times = [run.met_at_s for run in runs if run.met_at_s < math.inf]
         met = f"{len(times)} of {len(runs)} seeds"
@@ -189,7 +201,8 @@ def markdown(table: str, values: Values) -> str:
         if verdict(runs) is False:
             met = f"**missed**: {met}"
         horizon = str(case.horizon or "")
-        lines.append([f"`{case.name}`", horizon, f"{first.time_s:.1f}", J, bound, case.others, case.target, met])
+        figures = [f"{first.time_s:.1f}", J, bound, memory]
+        lines.append([f"`{case.name}`", horizon, *figures, case.others, case.target, met])
     columns = [column for column in range(len(lines[0])) if any(line[column] for line in lines[1:])]
     header, *rows = ([line[column] for column in columns] for line in lines)
     return markdown_table(header, rows)
@@ -207,8 +220,9 @@ def _rounded(value: float, direction: str) -> str:
 
 
 def _can_run(table: str, case: Case) -> bool:
-    if table == "sensing" and not PUBLIC_MODELS.is_dir():
-        click.echo(f"Skipped {case.name}: the table needs {PUBLIC_MODELS}.", err=True)
+    needed = PUBLIC_MODELS if table == "sensing" else case.public_file
+    if needed and not needed.exists():
+        click.echo(f"Skipped {case.name}: it needs {needed}.", err=True)
         return False
     if case.problem.startswith("openspiel:") and not importlib.util.find_spec("pyspiel"):
         click.echo(f"Skipped {case.name}: it needs the openspiel extra.", err=True)
@@ -236,7 +250,7 @@ def _results(
             run, result = future.result()
             yield running.pop(future), run, result
 
-    with ProcessPoolExecutor(at_once, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(at_once, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         for table, case, seed in missing:
             running[pool.submit(measure, table, case, seed, full and seed == 0)] = case
             if len(running) == at_once:

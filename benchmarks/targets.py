@@ -9,7 +9,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 _HERE = Path(__file__).parent
+_EXAMPLES = _HERE.parent / "examples"
 PUBLIC_MODELS = _HERE.parents[1] / "shared" / "models" / "dialects"
+IMP_MARL_TABLES = PUBLIC_MODELS.parent / "large" / "Dr3031_H08.npz"
+_SENSORS = PUBLIC_MODELS.parent / "large" / "sensors-11.ndpomdp"
 
 # The allowance: J may be lower and the bound higher by these fractions, and a proof may take this many times as long.
 J_ALLOWANCE = 0.001
@@ -17,6 +20,8 @@ BOUND_ALLOWANCE = 0.01
 TIME_FACTOR = 2
 # Shorter times are mostly noise, so every proof gets at least this many seconds.
 MIN_PROOF_SECONDS = 1.0
+# An estimated J may fall short by so many standard errors.
+ERRORS_ALLOWED = 2
 
 
 @dataclass(frozen=True)
@@ -35,20 +40,24 @@ class Case:
     horizon: int | None = None
     needs_proof: bool = False
     shuffled: bool = False
+    label: str = ""
+    max_mib: float = math.inf
+    public_file: Path | None = None
 
     @property
     def name(self) -> str:
         """The problem, without the folder or the file that defines it."""
-        return self.problem.rpartition("/")[2].rpartition(".py:")[2]
+        return self.label or self.problem.rpartition("/")[2].rpartition(".py:")[2]
 
     @property
     def target(self) -> str:
         if self.needs_proof:
             return f"proved in {self.seconds:g} s"
-        return f"J ≥ {self.J:.7g}, bound ≤ {self.bound:.7g} in {self.seconds:g} s"
+        bound = f", bound ≤ {self.bound:.7g}" if self.bound < math.inf else ""
+        return f"J ≥ {self.J:.7g}{bound} in {self.seconds:g} s"
 
-    def is_met(self, J: float, bound: float, proved: bool) -> bool:
-        return self.J <= J and bound <= self.bound and (proved or not self.needs_proof)
+    def is_met(self, J: float, bound: float, proved: bool, J_error: float = 0.0) -> bool:
+        return self.J <= J + ERRORS_ALLOWED * J_error and bound <= self.bound and (proved or not self.needs_proof)
 
 
 def _proof(
@@ -100,6 +109,16 @@ def _sensing(function: str) -> str:
     return f"{_HERE / 'sensing.py'}:{function}"
 
 
+def _many(problem: str, seconds: float, J: float, bound: float = math.inf, others: str = "") -> Case:
+    return Case(problem, seconds, J, bound, others, max_mib=2048)
+
+
+def _structure(arguments: str, seconds: float, J: float) -> Case:
+    case = _many(f"{_EXAMPLES}/imp_marl.py:structure:file={IMP_MARL_TABLES},{arguments}", seconds, J)
+    return replace(case, label=f"structure:{arguments}", public_file=IMP_MARL_TABLES)
+
+
+_NETWORK = _many(f"{_EXAMPLES}/sensor_network.py:network:file={_SENSORS}", 60, 1440, 1852.3)
 _GRIDSMALL = _interval("gridsmall", 30, 6.999671, 7.026133, "Mealy NLP: 6.13", 0.9)
 _BOX_PUSHING = _interval("boxpushing", 120, 224.8358, 224.8460, "PAYNT: 224.683", 0.9, peer_J=224.6889)
 _MAINTENANCE = _interval("maintenance:k=2", 60, -144.8918, -127.1846, "SARSOP: ≤ -113.19")
@@ -186,6 +205,17 @@ TABLES = {
         _proof(_sensing("RockSample_5_5"), 6.7, 19.236914, "SARSOP: 19.24", None),
         _interval(_sensing("RockSample_7_8"), 20, 21.63888, 24.07430),
         _interval(_sensing("RockSample_4_4_and_tiger"), 60, 37.29586, 39.53567, "optimum: 37.296"),
+    ],
+    "many": [
+        _structure("n=10,k=9", 30, -50.7),
+        _structure("n=100,k=95", 120, -181),
+        _structure("n=50,k=48,campaign=true", 120, -151.5),
+        replace(_NETWORK, label="network of 11 sensors", public_file=_SENSORS),
+        _many("firegraph:agents=100", 60, -94, -50),
+        _many("firegraph:agents=1000", 120, -898, -500),
+        _many("aloha:agents=100", 60, -415.3, others="optimum: -415.2096"),
+        _many("channel:agents=6", 60, -50, others="taking turns: -49.93 ± 0.06"),
+        _many("channel:agents=20", 60, -94, others="taking turns: -105.5 ± 0.5"),
     ],
     "shuffled": [
         replace(case, others="", shuffled=True) for case in (_MAINTENANCE, _GRIDSMALL, _BOX_PUSHING, _TIGER_10)

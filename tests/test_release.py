@@ -70,7 +70,7 @@ def test_a_comparison_resumes_and_is_reported_without_doing_or_losing_a_run(rele
 
 
 def test_the_config_and_its_plugins_give_the_same_values(release, monkeypatch):
-    monkeypatch.setattr("decbench.report.write_report", lambda folder: None)  # slow, and tested above
+    monkeypatch.setattr("decbench.report.write_report", lambda folder, out: None)  # slow, and tested above
     stored = pd.read_csv(release / "comparison/summary.csv")
     again = decbench.compare(config=release / "config.yaml", out=release / "again")
     assert again.algo.tolist() == stored.algo.tolist() and again.J.isna().equals(stored.J.isna())

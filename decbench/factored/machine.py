@@ -98,35 +98,73 @@ def run_episodes(
                     machine.sums[quantity * LANES + lane] = 0.0
 
 
+class Wiring(Struct):
+    """The instructions of `run_once`, and the registers of its arrays' rows. Each input has so many values."""
+
+    first: int
+    last: int
+    states: np.ndarray
+    state_sizes: np.ndarray
+    actions: np.ndarray
+    action_sizes: np.ndarray
+    following: np.ndarray
+    observations: np.ndarray
+
+
 @entry
 def run_once(
     machine: Machine,
     code: Code,
-    first: int,
-    last: int,
+    wiring: Wiring,
     seed: int,
-    inputs: np.ndarray,
-    given: np.ndarray,
-    outputs: np.ndarray,
-    results: np.ndarray,
+    states: np.ndarray,
+    actions: np.ndarray,
+    following: np.ndarray,
+    observations: np.ndarray,
     earned: np.ndarray,
-) -> None:
-    """Run some instructions. The registers `inputs` get given[k, episode], and `outputs` go to results[k, episode]."""
+) -> bool:
+    """Fill `following`, `observations` and `earned`. Each array has a column for each episode.
+
+    Return False if an input is out of range, since the tables would then be read past their ends.
+    """
     for begin in range(0, earned.shape[1], LANES):
-        episodes = min(LANES, earned.shape[1] - begin)
+        end = min(begin + LANES, earned.shape[1])
+        if not _load(machine, wiring.states, wiring.state_sizes, states, begin, end):
+            return False
+        if not _load(machine, wiring.actions, wiring.action_sizes, actions, begin, end):
+            return False
         _set_keys(machine, seed, begin)
-        for k in range(len(inputs)):
-            for lane in range(episodes):
-                machine.registers[inputs[k] + lane] = given[k, begin + lane]
-        _execute(machine, code, first, last, _salt(seed, 0))
-        for k in range(len(outputs)):
-            for lane in range(episodes):
-                results[k, begin + lane] = machine.registers[outputs[k] + lane]
+        _execute(machine, code, wiring.first, wiring.last, _salt(seed, 0))
+        _store(machine, wiring.following, following, begin, end)
+        _store(machine, wiring.observations, observations, begin, end)
         for quantity in range(len(earned)):
-            for lane in range(episodes):
+            for lane in range(end - begin):
                 earned[quantity, begin + lane] = machine.sums[quantity * LANES + lane]
             for lane in range(LANES):
                 machine.sums[quantity * LANES + lane] = 0.0
+    return True
+
+
+@inner
+def _load(machine: Machine, offsets: np.ndarray, sizes: np.ndarray, rows: np.ndarray, begin: int, end: int) -> bool:
+    is_wrong = False
+    for k in range(len(offsets)):
+        register = machine.registers[offsets[k] :]
+        row = rows[k, begin:end]
+        size = np.uint64(sizes[k])
+        for lane in range(len(row)):
+            is_wrong |= np.uint64(row[lane]) >= size
+            register[lane] = row[lane]
+    return not is_wrong
+
+
+@inner
+def _store(machine: Machine, offsets: np.ndarray, rows: np.ndarray, begin: int, end: int) -> None:
+    for k in range(len(offsets)):
+        register = machine.registers[offsets[k] :]
+        row = rows[k, begin:end]
+        for lane in range(len(row)):
+            row[lane] = register[lane]
 
 
 @inner

@@ -164,23 +164,18 @@ class FactoredProblem(Problem, Sampler):
 
     def reset(self, rng: np.random.Generator, episodes: int) -> np.ndarray:
         """Return first states, with one row per episode."""
-        return self.program.start(seed_from(rng), episodes).T.astype(self._state_type, order="C")
+        return self.program.start(seed_from(rng), episodes)
 
     def step(self, rng: np.random.Generator, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the next states, the observations, the rewards, and whether each episode has ended."""
-        before, after, choices, observed = self._slots
-        end = [] if self.graph.end is None else [self.graph.end]
-        given = self._checked(np.hstack([states, actions]), before + choices)
-        results, earned = self.program.step(seed_from(rng), before + choices, given, after + observed + end)
-        following: np.ndarray = results[: len(after)].T.astype(self._state_type, order="C")
-        observations = results[len(after) :][: self.agents].T.astype(np.int32, order="C")
-        return following, observations, earned[0], results[-1] == 1 if end else np.zeros(len(states), bool)
+        following, observations, earned = self.program.step(seed_from(rng), np.asarray(states), np.asarray(actions))
+        if self.graph.end is None:
+            return following, observations, earned[0], np.zeros(len(states), bool)
+        return following, observations[:, :-1], earned[0], observations[:, -1] == 1
 
     def metrics(self, states: np.ndarray, actions: np.ndarray, next_states: np.ndarray) -> dict[str, np.ndarray]:
         """Return each named reward and metric of these steps."""
-        before, after, choices, _ = self._slots
-        given = self._checked(np.hstack([states, actions, next_states]), before + choices + after)
-        _, earned = self._metrics_of_step.step(0, before + choices + after, given, [])
+        *_, earned = self._metrics_of_step.step(0, np.hstack([states, next_states]), actions)
         return dict(zip(self._named_terms, earned, strict=True))
 
     def features(self, states: np.ndarray) -> np.ndarray:
@@ -194,7 +189,8 @@ class FactoredProblem(Problem, Sampler):
 
     def actions_taken(self, states: np.ndarray, actions: Sequence[int]) -> Sequence[Any]:
         """Return the actions that have the effect. The first legal one stands in for an illegal one."""
-        before, _, choices, _ = self._slots
+        before = [variable.before for variable in self.graph.variables]
+        choices = [agent.action for agent in self.graph.agents]
         if list(self._taken) == choices:
             return super().actions_taken(states, actions)
         given = dict(zip(before + choices, np.append(states[0], actions)[:, None], strict=True))
@@ -230,31 +226,6 @@ class FactoredProblem(Problem, Sampler):
             variant.structure = self.structure
         vars(variant).update(attributes, graph=graph)
         return variant
-
-    @cached_property
-    def _slots(self) -> tuple[list[int], ...]:
-        """Those of the variables before and after the step, of the actions, and of the observations."""
-        variables = self.graph.variables
-        agents = self.graph.agents
-        before = [variable.before for variable in variables]
-        after = [variable.after for variable in variables]
-        return before, after, [agent.action for agent in agents], [agent.observation for agent in agents]
-
-    @cached_property
-    def _sizes(self) -> np.ndarray:
-        return np.array([slot.size for slot in self.graph.slots])
-
-    @cached_property
-    def _state_type(self) -> type:
-        return np.int8 if self._sizes[self._slots[0]].max(initial=0) <= 128 else np.int32
-
-    def _checked(self, rows: np.ndarray, slots: list[int]) -> np.ndarray:
-        """The values as [slot, episode]. The compiled code would read past its tables for one that is out of range."""
-        if rows.shape[1] != len(slots) or (rows < 0).any() or (rows >= self._sizes[slots]).any():
-            raise ValueError(
-                f"The states and actions of {self.name} must be indices of its values, one row per episode."
-            )
-        return rows.T
 
     @property
     def _has_listed_end(self) -> bool:

@@ -9,7 +9,7 @@ from scipy import sparse
 from decbench.compiled.lanes import LANES
 from decbench.factored import machine
 from decbench.factored.graph import FactorGraph, Slot, Table, Term
-from decbench.factored.machine import COPY, COUNT, DRAW, EARN, INSTRUCTION, LOOK_UP, OPERAND, Code, Machine
+from decbench.factored.machine import COPY, COUNT, DRAW, EARN, INSTRUCTION, LOOK_UP, OPERAND, Code, Machine, Wiring
 from decbench.model.draws import row_entries
 from decbench.util import limits
 
@@ -127,16 +127,30 @@ class Program:
         self._code = self._tables.code(instructions, np.array(self._operands), start_count)
         self._team_layout = self._lay_out_team()
 
-    def start(self, seed: int, episodes: int) -> np.ndarray:
-        """Return first states, as [variable, episode]."""
-        before = [variable.before for variable in self._graph.variables]
-        return self._run(0, self._code.start_count, seed, [], np.zeros((0, episodes)), before)[0]
+        before = [variable.before for variable in graph.variables]
+        after = [variable.after for variable in graph.variables]
+        actions = [agent.action for agent in graph.agents]
+        observed = [agent.observation for agent in graph.agents] + ([] if graph.end is None else [graph.end])
+        step = range(start_count, len(instructions))
+        self._value_type = np.int8 if max(graph.sizes(before + observed)) <= 128 else np.int32
+        self._starting = self._wiring(range(start_count), following=before)
+        if is_given_next_state:
+            self._stepping = self._wiring(step, states=before + after, actions=actions)
+        else:
+            self._stepping = self._wiring(step, states=before, actions=actions, following=after, observations=observed)
 
-    def step(
-        self, seed: int, inputs: Sequence[int], given: np.ndarray, outputs: Sequence[int]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values [slot, episode] of the outputs after a step, and what is earned as [quantity, episode]."""
-        return self._run(self._code.start_count, len(self._code.instructions), seed, inputs, given, outputs)
+    def start(self, seed: int, episodes: int) -> np.ndarray:
+        """Return first states, as [episode, variable]."""
+        nothing = np.zeros((episodes, 0), int)
+        return self._run(self._starting, seed, nothing, nothing)[0]
+
+    def step(self, seed: int, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the next states, the observations, and what is earned as [quantity, episode].
+
+        Where episodes can end, the observations have a last column that says whether they have. With
+        `is_given_next_state`, a row of `states` goes on with the next state. A ValueError refuses an unknown value.
+        """
+        return self._run(self._stepping, seed, states, actions)
 
     def team_code(self, team: TeamTables) -> Code:
         """Return the code by which the agents draw their first nodes, their actions and their next nodes."""
@@ -159,18 +173,33 @@ class Program:
         """The estimated time for one step of one episode."""
         return 3e-10 * (len(self._operands) + len(self._instructions) + 2 * len(self._graph.agents))
 
-    def _run(
-        self, first: int, last: int, seed: int, inputs: Sequence[int], given: np.ndarray, outputs: Sequence[int]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        episodes = given.shape[1]
-        results = np.empty((len(outputs), episodes), np.uint16)
+    def _run(self, wiring: Wiring, seed: int, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The kernel's arrays have a column for each episode. Its results are transposed back without a copy."""
+        episodes = len(states)
+        following = np.empty((len(wiring.following), episodes), self._value_type)
+        observations = np.empty((len(wiring.observations), episodes), self._value_type)
         earned = np.empty((self.quantities, episodes))
         running = Machine.with_room(self._registers, self.quantities, np.zeros(1, np.uint8))
-        sources = LANES * np.asarray(inputs, np.int64)
-        targets = LANES * np.asarray(outputs, np.int64)
-        given = np.ascontiguousarray(given, np.uint16)
-        machine.run_once(running, self._code, first, last, seed, sources, given, targets, results, earned)
-        return results, earned
+        # The kernel reads the actions in either order, which is faster than NumPy's transposing them.
+        own_actions = np.asarray(actions, np.int64, order="C" if actions.flags.c_contiguous else "F")
+        inputs = (np.ascontiguousarray(states.T, self._value_type), own_actions.T)
+        fits = [own.shape for own in inputs] == [(len(wiring.states), episodes), (len(wiring.actions), episodes)]
+        fits = fits and (states.dtype == self._value_type or np.array_equal(inputs[0], states.T))
+        if not fits or not machine.run_once(
+            running, self._code, wiring, seed, *inputs, following, observations, earned
+        ):
+            raise ValueError("The states and actions must be indices of the problem's values, one row per episode.")
+        return following.T, observations.T, earned
+
+    def _wiring(self, instructions: range, **slots: Sequence[int]) -> Wiring:
+        roles = ("states", "actions", "following", "observations")
+        return Wiring(
+            first=instructions.start,
+            last=instructions.stop,
+            state_sizes=np.array(self._graph.sizes(slots.get("states", ())), np.int64),
+            action_sizes=np.array(self._graph.sizes(slots.get("actions", ())), np.int64),
+            **{role: LANES * np.array(slots.get(role, ()), np.int64) for role in roles},
+        )
 
     def _lay_out_team(self) -> tuple[np.ndarray, np.ndarray]:
         """The team's instructions without their tables, and its operands. The nodes follow the model's registers."""

@@ -61,6 +61,8 @@ class DecPOMDP(Problem):
         legal actions. The model that a `Solver` gets never has any of these.
     metric_rewards : mapping
         For each metric of the rules, its expected values in the shape of R.
+    metric_steps : mapping
+        For each metric that depends on the next state, its values in the shape of T. Simulations report these.
 
     Examples
     --------
@@ -85,6 +87,7 @@ class DecPOMDP(Problem):
     notes: tuple[str, ...] = ()
     episode: Episode = PLAIN
     metric_rewards: Mapping[str, np.ndarray] = field(default_factory=dict)
+    metric_steps: Mapping[str, sparse.csr_array] = field(default_factory=dict)
 
     @classmethod
     def from_arrays(

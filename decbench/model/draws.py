@@ -80,8 +80,12 @@ class ModelSimulator(Sampler):
         return following, observations, model.R[states, joint_actions], ended
 
     def metrics(self, states: np.ndarray, actions: np.ndarray, next_states: np.ndarray) -> dict[str, np.ndarray]:
-        joint_actions = _strides(self.model.actions) @ actions.T
-        return {name: values[states, joint_actions] for name, values in self.model.metric_rewards.items()}
+        model = self.model
+        joint_actions = _strides(model.actions) @ actions.T
+        found = {name: values[states, joint_actions] for name, values in model.metric_rewards.items()}
+        for name, values in model.metric_steps.items():
+            found[name] = np.ravel(values[joint_actions * model.states + states, next_states])
+        return found
 
 
 def _strides(counts: Sequence[int]) -> np.ndarray:

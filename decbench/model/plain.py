@@ -34,7 +34,7 @@ def with_clock(model: DecPOMDP, steps: int) -> DecPOMDP:
     R = np.vstack([np.tile(model.R, (steps, 1)), np.zeros(A)])
     start = np.append(model.start, np.zeros(size - X))
     tensors = {"T": sparse.vstack(T, format="csr"), "O": model.O[np.concatenate(O)], "R": R, "start": start}
-    return replace(model, **tensors, state_names=None, episode=PLAIN, metric_rewards={})  # type: ignore[arg-type]
+    return replace(model, **tensors, state_names=None, episode=PLAIN, metric_rewards={}, metric_steps={})  # type: ignore[arg-type]
 
 
 def discounted(model: DecPOMDP, end: int) -> tuple[DecPOMDP, float]:
@@ -67,4 +67,6 @@ def discounted(model: DecPOMDP, end: int) -> tuple[DecPOMDP, float]:
     total = float(model.start @ weights)
     R = model.R * (total / weights)[:, None]
     start = model.start * weights / total
-    return replace(model, T=going_on + ending, R=R, start=start, discount=beta, metric_rewards={}), beta
+    return replace(
+        model, T=going_on + ending, R=R, start=start, discount=beta, metric_rewards={}, metric_steps={}
+    ), beta

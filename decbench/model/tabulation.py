@@ -48,8 +48,24 @@ def tabulate(rules: CheckedRules, budget: Budget, for_sampling: bool = False) ->
     choice = graph.choices_by_action(alphabets)
     origin, target, emission = graph.split_by_emission(choice, emission_of_transition)
     choice = choice[:, origin]
-    moves = sparse.csr_array((graph.probability, target, graph.first_transition), (len(graph.reward), len(origin)))
-    moves.sum_duplicates()
+
+    def by_next_state(values: np.ndarray) -> sparse.csr_array:
+        shape = (len(graph.reward), len(origin))
+        matrix = sparse.csr_array((values, target, graph.first_transition), shape, copy=True)
+        matrix.sum_duplicates()
+        return matrix
+
+    moves = by_next_state(graph.probability)
+    metric_rewards = {}
+    metric_steps = {}
+    for name in found.metrics:
+        values = graph.metric(name)
+        expected = means(values, graph.probability, graph.first_transition[:-1])
+        metric_rewards[name] = expected[choice.T]
+        if (values != expected.repeat(np.diff(graph.first_transition))).any():
+            outcomes = by_next_state(values * graph.probability)
+            outcomes.data /= moves.data
+            metric_steps[name] = _rows(outcomes, choice.ravel(), f"the metric '{name}'")
     start = np.zeros(len(origin))
     start[np.searchsorted(origin, np.arange(graph.states))] = graph.start
     state_names = [str(rules.call("state_name", state)) for state in found.states] + graph.added_names
@@ -70,7 +86,8 @@ def tabulate(rules: CheckedRules, budget: Budget, for_sampling: bool = False) ->
         action_names=tuple(alphabet.action_names() for alphabet in alphabets),
         observation_names=tuple(map(Alphabet.signal_names, alphabets, signals)),
         episode=replace(episode, terminal_state=terminal_state, max_horizon=max_horizon, rule_states=len(found.states)),
-        metric_rewards={name: graph.expected_metric(name)[choice.T] for name in found.metrics},
+        metric_rewards=metric_rewards,
+        metric_steps=metric_steps,
     )
 
 
@@ -119,12 +136,12 @@ class _Graph:
         if not self.observes_first and starts.min() < len(found.states):
             self.first_sets = found.profiles.keys_in_order[found.profile[starts.min()]]
 
-    def expected_metric(self, name: str) -> np.ndarray:
-        """A metric's expected value after each choice."""
+    def metric(self, name: str) -> np.ndarray:
+        """A metric's value at each transition."""
         transitions, given = self._found.metrics[name]
         values = np.zeros(len(self.probability))
         values[np.array(transitions)] = given
-        return means(values, self.probability, self.first_transition[:-1])
+        return values
 
     def choices_by_action(self, alphabets: list[Alphabet]) -> np.ndarray:
         """choice[a, x], which the joint action a stands for in state x."""

@@ -31,7 +31,7 @@ def test_built_in_algorithms_use_the_public_interface(name):
 @pytest.mark.parametrize(
     ("source", "name", "message"),
     [
-        ("", "mine.py:Drfit", "no class 'Drfit'. Did you mean 'Drift'"),
+        ("", "mine.py:Drfit", "no class 'Drfit', nor such a function. Did you mean 'Drift'"),
         ("", "mien.py:Drift", "Cannot read mien.py.*Did you mean 'mine.py'"),
         ("", "mine.py", "mine.py:MySolver"),
         ("x = 1\ndef broken(:", "bad.py:X", "bad.py, line 2"),

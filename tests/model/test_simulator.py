@@ -1,5 +1,4 @@
 import json
-import pickle
 import shutil
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import pytest
 
 import decbench
 from decbench import InputError, Simulator
+from decbench.util import sending
 from tests.conftest import ROOT
 
 
@@ -89,9 +89,9 @@ def heat(tmp_path):
 
 def test_a_file_travels_as_source(heat):
     simulator = decbench.load(f"{heat}:Heat")
-    sent = pickle.dumps(simulator)
+    sent = sending.pack(simulator)
     heat.write_text(heat.read_text() + "# changed")
-    assert pickle.loads(sent).digest == simulator.digest != decbench.load(f"{heat}:Heat").digest
+    assert sending.unpack(sent).digest == simulator.digest != decbench.load(f"{heat}:Heat").digest
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_a_file_travels_as_source(heat):
     [
         ("heat.py", "needs a class.*It has Heat"),
         ("heat.py:Heet", "Did you mean 'Heat'"),
-        ("heat.py:WANTED", "a problem is Rules, a DecPOMDP or a Simulator"),
+        ("heat.py:WANTED", "a problem is Rules, Factored, a DecPOMDP or a Simulator"),
         ("het.py:Heat", "There is no file"),
     ],
 )

@@ -96,7 +96,7 @@ def test_steps_with_too_many_nodes_give_way_to_the_controller(cli, write):
 
 
 def test_of_many_agents_the_first_are_shown(cli, write):
-    write(*[ring(1)] * 1000)
+    write(*(ring(1) | {"action": [[k / 1000, 1 - k / 1000]]} for k in range(1000)))
     result = cli("show", "policy.json", "--out", "graph.dot")
     assert result.stdout.count("Agent") == 6 and "6 of 1,000 agents" in result.stderr
 
@@ -107,7 +107,9 @@ def test_a_runs_folder_is_shown_step_by_step(cli, write, tmp_path):
     (tmp_path / "run.json").write_text(json.dumps({"settings": {"horizon": 4, "gamma": 1.0}}))
     result = cli("show", ".", "--problem", "tiger")
     assert "Using horizon 4" in result.stderr
-    assert [line.split() for line in result.stdout.split("\n\n")[0].splitlines()[3:]] == [
+    table = result.stdout.split("\n\n")[0]
+    assert re.findall(r"[\d.]+%", table)[:3] == ["100.0%", "50.0%", "50.0%"]
+    assert [line.split() for line in re.sub(r"[\d.]+%", "", table).splitlines()[3:]] == [
         line.split()
         for line in [
             *("0 0 listen hear-left -> 1", "hear-right -> 2"),
@@ -133,7 +135,7 @@ def test_an_unrolled_controller_acts_as_the_controller_does(seed, horizon, densi
         return weights / weights.sum(axis=-1, keepdims=True)
 
     controller = Controller(rows(4), rows(4, 2), rows(4, 3, 4))
-    tree = unrolled(controller, None, False, horizon, complete=True)
+    tree = unrolled(controller, None, False, horizon, complete=True, visits=None)
     tree_edges = tree.edges.toarray().reshape(len(tree.number), 3, -1)
     nodes = controller.initial
     tree_nodes = np.zeros(len(tree.number))

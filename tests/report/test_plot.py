@@ -100,5 +100,5 @@ def test_the_page_stands_alone_and_fits_the_screen(folder, browser, tmp_path, wi
     assert page.locator("#values td b").all_inner_texts() == ["100.00", "100.00"]
     assert HOSTILE[2] in page.inner_text("h1") and REASON in page.inner_text("#failed")
     assert "2 hosts (<b>beta</b>, alpha); up to 2 runs shared" in page.inner_text("#timings")
-    assert "tol\n0.25" in page.inner_text("#settings") and "Chip 1" in page.inner_text("#machine")
+    assert "tol = 0.25" in page.inner_text("#settings") and "Chip 1" in page.inner_text("#machine")
     assert page.locator("#runs tbody tr:visible").count() == 4

@@ -6,7 +6,8 @@ import pytest
 
 from decbench.report.details import detail_table, narrow_table, significant, stored_table, timing_notice
 from decbench.report.reading import read_frame
-from decbench.util.table import as_latex, as_markdown
+from decbench.util.latex_table import as_latex
+from decbench.util.table import as_markdown
 from decbench.util.terminal import fits
 from tests.conftest import ROOT
 from tests.report.folders import Fake, write_folder

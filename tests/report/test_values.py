@@ -6,8 +6,10 @@ import pytest
 
 from decbench.experiments import records
 from decbench.report import write_report
+from decbench.report.details import detail_table
 from decbench.report.values import value_table, wide_table
-from decbench.util.table import as_latex, as_markdown
+from decbench.util.latex_table import as_latex
+from decbench.util.table import as_markdown
 from tests.dense import random_model
 from tests.report.folders import Fake, write_folder
 from tests.report.views import csv_rows, shown, study_of, summary_rows
@@ -189,7 +191,9 @@ def test_an_error_of_zero_means_that_the_seeds_agree(printed, values, best, cell
 )
 def test_an_unfinished_run_is_marked_in_every_table(tmp_path, monkeypatch, how, cell, reason, note):
     monkeypatch.setattr("decbench.report.figures.render_figures", lambda _: {"success_vs_time.png": b""})
-    details, values = write_report(write_folder(tmp_path, [ended("mine", 4), ended("mine", 2, seed=1, **how)])).tables
+    printed = write_report(write_folder(tmp_path, [ended("mine", 4), ended("mine", 2, seed=1, **how)])).table
+    assert reason in printed.rows[0] and note in printed.notes[-1]
+    details, values = detail_table(study_of(tmp_path)), value_table(study_of(tmp_path))
     assert reason in details.rows[0] and values.rows[0][-1] == cell and note in values.notes[-1]
     assert f"{cell[-1]} marks" in values.notes[0]
     mark_in_latex = {"†": r"$^{\dagger}$ \\", "‡": r"$^{\ddagger}$ \\"}[cell[-1]]
@@ -206,9 +210,7 @@ def test_small_values_beside_large_rewards_are_told_apart(printed):
 
 def test_a_comparison_in_which_no_run_has_a_value_still_has_its_report(tmp_path):
     runs = [Fake("a", (), status="failed", error="MemoryError"), Fake("b", (), status="refused", error="Too large.")]
-    assert write_report(write_folder(tmp_path, runs)).tables[-1].rows == [
-        ["broadcast", "∞", "out of memory", "refused"]
-    ]
+    assert write_report(write_folder(tmp_path, runs)).table.rows == [["broadcast", "∞", "out of memory", "refused"]]
 
 
 def test_a_single_runs_folder_has_a_table(tmp_path):

@@ -15,7 +15,8 @@ from markdown_it import MarkdownIt
 from rich.cells import cell_len
 
 from decbench.util import escaping
-from decbench.util.table import Bold, Column, Table, as_csv, as_html, as_latex, as_markdown
+from decbench.util.latex_table import as_latex
+from decbench.util.table import Bold, Column, Table, as_csv, as_html, as_markdown
 from decbench.util.terminal import as_text
 
 CELLS = st.text("ab1 表", max_size=8) | st.text("xy ", min_size=30, max_size=120)

@@ -42,11 +42,9 @@ def search_with_fewer_nodes(judge: Judge, seed: int, budget: Budget) -> None:
             break
         successes += seconds
     # Randomness is needed, then, so it may as well save nodes.
-    while not judge.best.is_deterministic and problem.has_tensors and 1 < max(judge.best.nodes):
-        if (
-            _try(judge, min(max(judge.best.nodes) - 1, FEW_NODES), _SHORT_TRY_SECONDS, seed, budget, is_random=True)
-            is None
-        ):
+    while not judge.best.is_deterministic and problem.has_tensors and max(judge.best.nodes) > 1:
+        limit = min(max(judge.best.nodes) - 1, FEW_NODES)
+        if _try(judge, limit, _SHORT_TRY_SECONDS, seed, budget, is_random=True) is None:
             break
 
 

@@ -76,9 +76,11 @@ class AgentGraph:
             extent = f"the first {len(self.layers)} of {_counted(horizon, 'step')}"
         else:
             extent = _counted(horizon, "step")
+        name = self._shortened(self.name)
+        subject = name if name.lower().startswith("agent") else f"Agent {name}"
         if len(self.first_nodes) > 1:
-            return f"Agent {self._shortened(self.name)} and {len(self.first_nodes) - 1:,} more: {extent}"
-        return f"Agent {self._shortened(self.name)}: {extent}"
+            return f"{subject} and {len(self.first_nodes) - 1:,} more: {extent}"
+        return f"{subject}: {extent}"
 
     @property
     def is_too_large(self) -> bool:

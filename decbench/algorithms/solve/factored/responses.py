@@ -29,6 +29,8 @@ _MAX_REWARD_ENTRIES = 20_000_000
 _MAX_BYTES = 2**27
 _DISTURBING_CHANCE = 0.5
 _RESPONSES_AFTER_DISTURBING = 3
+# After one group of like components has been disturbed, so many groups respond, and it is the last of them.
+_INVOLVED_GROUPS = 3
 
 
 class Plan(NamedTuple):
@@ -150,17 +152,21 @@ class Responses(Search):
         yield self._offer(plans, J)
 
         deciders = [index for index, component in enumerate(components) if component.members.agents]
-        self._like = by_key(deciders, lambda index: components[index].piece)
+        groups = list(by_key(deciders, lambda index: components[index].piece).values())
         while not deciders:
             yield 0.1
         while True:
-            group = self._like[components[self.random.choice(deciders)].piece]
+            shuffled = [groups[index] for index in self.random.permutation(len(groups)).tolist()]
+            trial = plans
+            responding = shuffled[:1]
             if self.random.random() < _DISTURBING_CHANCE:
-                trial = yield from self._disturbed(plans, group)
-                for _ in range(_RESPONSES_AFTER_DISTURBING):
-                    trial = yield from self._after_response(trial, group)
-            else:
-                trial = yield from self._after_response(plans, group)
+                # Unlike components may all have to move together. That costs more, and so is tried less often.
+                moves_all = self.random.random() < 1 / len(groups)
+                involved = shuffled if moves_all else shuffled[:_INVOLVED_GROUPS]
+                trial = yield from self._disturbed(plans, involved if moves_all else involved[-1:])
+                responding = _RESPONSES_AFTER_DISTURBING * involved
+            for group in responding:
+                trial = yield from self._after_response(trial, group)
             value = self._market.value(trial)
             if is_better(value, J):
                 plans = trial
@@ -177,38 +183,49 @@ class Responses(Search):
         yield market.responder(piece).seconds + 4 * market.pass_seconds
         return market.after_turns(plans, choosers, options)
 
-    def _disturbed(self, plans: list[Plan], group: Sequence[int]) -> Generator[float, None, list[Plan]]:
-        """Give all the like components, or some of them, the response to prices that are scaled or moved in time."""
+    def _disturbed(self, plans: list[Plan], groups: Sequence[Sequence[int]]) -> Generator[float, None, list[Plan]]:
+        """Give these groups of like components, or a share of each, the response to prices that are changed alike."""
         market = self._market
-        piece = market.components[group[0]].piece
-        steps = market.responder(piece).steps
-        prices = market.prices(plans, self.random.choice(group))
-        # Only the differences between outcomes matter.
-        prices = (prices - prices[:, :1]) / market.weights
-        for term in prices:
-            change = self.random.choice(["scale", "copy", "swap", "shift"], p=[0.2, 0.3, 0.3, 0.2])
-            # A step is drawn more often the more its prices differ from those around it.
-            oddness = np.abs(np.diff(term[:, :steps], axis=1, prepend=term[:, :1])).sum(axis=0) + 1e-300
-            drawn_step = self.random.choice(steps, p=oddness / oddness.sum())
-            odd_step = max(int(drawn_step - self.random.integers(2)), 0)
-            near_step = np.clip(odd_step + self.random.choice([-2, -1, 1, 2]), 0, steps - 1)
-            if change == "scale":
-                term *= self.random.lognormal(0, 0.7)
-            elif change == "copy":
-                source, target = self.random.permutation([odd_step, int(self.random.integers(steps))])
-                term[:, target] = term[:, source]
-            elif change == "swap":
-                term[:, [odd_step, near_step]] = term[:, [near_step, odd_step]]
-            else:
-                window = slice(*np.sort(self.random.integers(steps + 1, size=2)))
-                term[:, window] = np.roll(term[:, window], self.random.choice([-1, 1]), axis=1)
-        response = market.response(piece, prices.sum(axis=0) * market.weights)
         trial = list(plans)
         share = 1 if self.random.random() < 0.7 else self.random.random()
-        for index in self.random.permutation(group)[: math.ceil(share * len(group))]:
-            trial[index] = response
-        yield market.responder(piece).seconds + market.pass_seconds
+        changes: list[tuple[np.ndarray, np.ndarray]] = []
+        for group in groups:
+            piece = market.components[group[0]].piece
+            prices = market.prices(plans, self.random.choice(group))
+            # Only the differences between outcomes matter.
+            prices = (prices - prices[:, :1]) / market.weights
+            changes = changes or [self._change(term, market.responder(piece).steps) for term in prices]
+            changed = sum(factor * term[:, source] for term, (factor, source) in zip(prices, changes, strict=True))
+            response = market.response(piece, changed * market.weights)
+            for index in self.random.permutation(group)[: math.ceil(share * len(group))]:
+                trial[index] = response
+            yield market.responder(piece).seconds + market.pass_seconds
         return trial
+
+    def _change(self, prices: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """Draw a change of one term's prices [outcome, step]: each step's factor, and the step that it copies."""
+        random = self.random
+        source = np.arange(prices.shape[1])
+        factor = np.ones(prices.shape[1])
+        window = slice(*np.sort(random.choice(steps + 1, 2, replace=False)))
+        change = random.choice(["scale", "reverse", "copy", "swap", "shift"], p=[0.15, 0.1, 0.3, 0.3, 0.15])
+        # A step is drawn more often the more its prices differ from those around it.
+        oddness = np.abs(np.diff(prices[:, :steps], axis=1, prepend=prices[:, :1])).sum(axis=0) + 1e-300
+        drawn_step = random.choice(steps, p=oddness / oddness.sum())
+        odd_step = max(int(drawn_step - random.integers(2)), 0)
+        if change == "scale":
+            factor *= random.lognormal(0, 0.7)
+        elif change == "reverse":
+            factor[window] = -random.lognormal(1, 1)
+        elif change == "copy":
+            copied, target = random.permutation([odd_step, int(random.integers(steps))])
+            source[target] = copied
+        elif change == "swap":
+            near_step = np.clip(odd_step + random.choice([-2, -1, 1, 2]), 0, steps - 1)
+            source[[odd_step, near_step]] = near_step, odd_step
+        else:
+            source[window] = np.roll(source[window], random.choice([-1, 1]))
+        return factor, source
 
     def _offer(self, plans: Sequence[Plan], J: float) -> float:
         controllers = list(self._start.agents)

@@ -26,7 +26,7 @@ from decbench.factored.neighbourhoods import MAX_LOCAL
 from decbench.util.grouping import distinct_rows
 
 _WIDTHS = (1, 2, 3, 4, 5, 6, 8)
-# If even the narrowest windows are too large, they take every count of more parents than this as an input.
+# A count of more parents than this makes a window large, so it is also tried as an input.
 _FEW_PARENTS = 3
 # The most entries of the tensors of all the distinct windows together.
 _MAX_ENTRIES = 1.5e7
@@ -138,26 +138,23 @@ class WindowBound(Stepwise):
         discounted_steps = math.log(_LAST_DISCOUNT) / math.log(goal.gamma) if 0 < goal.gamma < 1 else math.inf
         priced_steps = math.ceil(min(discounted_steps, goal.horizon or math.inf, _MAX_PRICED_STEPS))
         self._weights = goal.gamma ** np.arange(priced_steps)
-        yield from self._of_each_width(MAX_LOCAL)
-        if self.bound == math.inf:
-            yield from self._of_each_width(_FEW_PARENTS)
-
-    def _of_each_width(self, max_parents: int) -> Iterator[float]:
-        goal = self.goal
-        previous_count = 0
+        graph = goal.problem.graph
+        has_wide_counts = any(_FEW_PARENTS < len(slot.parents) <= MAX_LOCAL for slot in graph.slots if slot.tests)
+        # For each limit on the parents of a count that is still in use, the number of windows that it last gave.
+        counts = dict.fromkeys([_FEW_PARENTS, MAX_LOCAL] if has_wide_counts else [MAX_LOCAL], 0)
         for width in _WIDTHS:
-            windows = yield from windows_of(goal.problem, width, max_parents)
-            distinct = {window.key: window for window in windows}
-            if not windows or sum(tensor_entries(window.graph) for window in distinct.values()) > _MAX_ENTRIES:
-                return
-            if len(windows) == previous_count:
-                continue
-            previous_count = len(windows)
-            mdps = {}
-            for key, window in distinct.items():
-                mdps[key] = _Mdp(window, goal, len(self._weights))
-                yield 2e-3 + 3e-7 * mdps[key].T.nnz
-            yield from self._lower(*_subproblems(goal.problem.graph, windows, mdps))
+            for max_parents in list(counts):
+                windows = yield from windows_of(goal.problem, width, max_parents)
+                distinct = {window.key: window for window in windows}
+                if not windows or sum(tensor_entries(window.graph) for window in distinct.values()) > _MAX_ENTRIES:
+                    del counts[max_parents]
+                elif len(windows) != counts[max_parents]:
+                    counts[max_parents] = len(windows)
+                    mdps = {}
+                    for key, window in distinct.items():
+                        mdps[key] = _Mdp(window, goal, priced_steps)
+                        yield 2e-3 + 3e-7 * mdps[key].T.nnz
+                    yield from self._lower(*_subproblems(graph, windows, mdps))
 
     def _lower(self, subproblems: Sequence[_Subproblem], uses: np.ndarray) -> Generator[float, None, None]:
         """Move each price against the excess of its demand, by steps that shrink."""

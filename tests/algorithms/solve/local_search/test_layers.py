@@ -98,7 +98,7 @@ def test_the_kernels_value_is_that_of_the_moore_form(seed, sizes, lengths):
     # F of a layer sums to 1, so each layer's share of the discounted time is put back here.
     share = 0.9 ** np.arange(prefix + cycle) / np.where(np.arange(prefix + cycle) < prefix, 1, 1 - 0.9**cycle)
     total, state = 0, layered.states
-    for layer, F in enumerate(layers._arrays.F[:-1, :-PADDING]):
+    for layer, F in enumerate(layers.arrays.F[:-1, :-PADDING]):
         for s, frequency in enumerate(F.reshape(len(state), -1)):
             acts = reduce(
                 np.kron,
@@ -118,7 +118,8 @@ def test_unrolling_and_splitting_keep_the_value(seed, sizes, lengths):
     layers.inherit(agents)
     assert value(model, layers.graphs(), horizon) == pytest.approx(value(model, graphs, horizon), abs=1e-4)
     layers.refresh(rounds=30)
-    layers.split_nodes()
+    for agent in range(model.agents):
+        layers.split_nodes(agent)
     assert value(model, layers.graphs(), horizon) == pytest.approx(value(model, graphs, horizon), abs=1e-3)
 
 
@@ -160,5 +161,5 @@ def test_restarts_fit_their_memory(kind):
     proposer = kind(layered, 2**20, generator)
     for name in [*proposer.mutations] * 10:
         parent = Candidate(0, random_graphs(layered.goal.model, 2, generator), proposer.random_start(np.inf).shape)
-        arrays = Layers(layered, proposer.mutation(name, parent, np.inf).shape, generator)._arrays
+        arrays = Layers(layered, proposer.mutation(name, parent, np.inf).shape, generator).arrays
         assert sum(getattr(array, "nbytes", 0) for array in (*arrays, *arrays.sharing)) <= 2**20
