@@ -57,6 +57,7 @@ def _rows(controller: Controller, names: PolicyNames, agent: int) -> Iterator[li
     initial = sparse.csr_array(controller.initial[None])
     if names.first_observation:
         entry = sparse.csr_array(sparse.kron(initial, sparse.eye(len(observations))) @ controller.edges)
+        entry.eliminate_zeros()
         yield from rows_of("start", observations, entry, 0)
     else:
         yield from rows_of("start", [""], initial, 0)
