@@ -6,40 +6,46 @@ strict: true
 
 nav:
   - Overview: index.md
-  - Tutorial: tutorial.md
-  - 1. State a problem:
-      - Built-in problems: problems.md
+  - Guide:
+      - Tutorial: tutorial.md
       - Your own problem: own-problem.md
-      - OpenSpiel and Gymnasium: other-libraries.md
-      - Simulators and environments: simulators.md
-      - Model files: format.md
-  - 2. Run algorithms:
+      - From three agents to a thousand: factored.md
       - Running an algorithm: commands.md
-      - The baselines: baselines.md
-      - The EM algorithms: algorithms.md
-      - Your own algorithm: own-algorithm.md
-  - 3. Get values and bounds:
-      - solve: solve.md
-      - Values on record: records.md
-      - Local search: local-search.md
-      - Bounds and proofs: proofs.md
-      - Point-based search: point-based.md
-      - Policies and their values: policies.md
-      - Exact values: evaluation.md
-  - 4. Report them:
+      - Policies: policies.md
       - Comparisons: configs.md
-      - Jobs, clusters and resuming: workers.md
+      - Your own algorithm: own-algorithm.md
+      - The paper's experiment: paper.md
+  - "Reference: problems":
+      - Built-in problems: problems.md
+      - Rules and arrays: rules.md
+      - Model files: format.md
+      - Simulators and environments: simulators.md
+      - OpenSpiel and Gymnasium: other-libraries.md
+  - "Reference: running and results":
+      - Commands in detail: running.md
+      - Configs in detail: config-keys.md
+      - Parallel runs and resuming: workers.md
+      - The solver interface: solvers.md
+      - Policies in detail: policy-files.md
       - Result folders: results.md
       - Tables and figures: reports.md
-      - The paper's experiment: paper.md
-  - Reference:
+  - "Reference: interface":
       - Python interface: python.md
       - Commands: reference/commands.md
       - Functions: reference/functions.md
       - Classes: reference/classes.md
-  - Development:
+  - "Reference: methods":
+      - solve: solve.md
+      - Local search: local-search.md
+      - Bounds and proofs: proofs.md
+      - Point-based search: point-based.md
+      - Methods for many agents: many-agents.md
+      - The EM algorithms: algorithms.md
+      - The baselines: baselines.md
+      - Exact values: evaluation.md
+  - Measurements and development:
+      - Values on record: records.md
       - Performance: performance.md
-      - What each part of solve earns: ablation.md
       - Layout of the code: layout.md
 
 validation:

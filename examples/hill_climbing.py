@@ -20,12 +20,15 @@ class HillClimbing(decbench.Solver):
         index = self.random.integers(len(agents))
         agents[index] = self.changed(agents[index])
         candidate = decbench.Policy(agents)
-        if (value := self.true_value(candidate)) > self.value:
-            self.policy, self.value = candidate, value
+        value = self.true_value(candidate)
+        if value > self.value:
+            self.policy = candidate
+            self.value = value
 
     def changed(self, agent: decbench.Controller) -> decbench.Controller:
         """Give one node a certain action and a certain successor for each observation."""
-        action, transition = agent.action.copy(), agent.transition.copy()
+        action = agent.action.copy()
+        transition = agent.transition.copy()
         node = self.random.integers(agent.nodes)
         action[node] = self.random.permutation(np.eye(action.shape[1]))[0]
         transition[node] = np.eye(agent.nodes)[self.random.integers(agent.nodes, size=transition.shape[1])]

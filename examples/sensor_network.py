@@ -18,12 +18,14 @@ def read_sections(file: str) -> tuple[dict[str, str], dict[str, list[list[str]]]
     sections: dict[str, list[list[str]]] = {}
     for line in Path(file).expanduser().read_text(encoding="utf-8").splitlines():
         words = line.split()
+        if not words or words[0].startswith("/*"):
+            continue
         if "=" in line:
             key, value = line.split("=")
             settings[key.strip()] = value.strip()
-        elif words and words[0].isalpha():
+        elif words[0].isalpha():
             lines = sections.setdefault(words[0], [])
-        elif words:
+        else:
             lines.append(words)
     return settings, sections
 

@@ -1,4 +1,4 @@
-"""What each method and option of `solve` earns. docs/ablation.md describes the experiment.
+"""What each method and option of `solve` earns. results/records/ablation.md has the tables.
 
 A family is a module of this package with a list `SWITCHES`. Runs are repeatable and are measured in `solve`'s estimated
 seconds of work, so the results do not depend on the machine's load.

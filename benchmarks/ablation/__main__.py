@@ -23,7 +23,7 @@ from decbench.algorithms.solve.driver import Solve
 from decbench.model.objective import Objective
 
 FOLDER = Path(__file__).parents[2] / "results" / "records"
-PAGE = Path(__file__).parents[2] / "docs" / "ablation.md"
+PAGE = FOLDER / "ablation.md"
 COLUMNS = ["without", "row", "budget", "seed", "work", "J", "upper_bound", "ended"]
 NOTHING = "nothing"
 

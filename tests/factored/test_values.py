@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import decbench
+from examples import imp_marl, sensor_network
 from tests import dense
 from tests.factored.models import SHAPES, as_if_large, components, coupled, reference, sensing, separate, stated
 
@@ -155,3 +156,11 @@ def test_a_step_refuses_a_value_that_is_out_of_range(state, action):
     actions[-1, -1] = action
     with pytest.raises(ValueError, match="must be indices"):
         stated(separate, 0).step(np.random.default_rng(0), states, actions)
+
+
+def test_the_examples_state_the_problems_of_the_defining_files(case, shared):
+    large = shared / "models/large"
+    structure = imp_marl.structure(large / "Dr3031_H08.npz", n=4, k=3, campaign=True)
+    assert decbench.load(structure).digest == case("fatigue", "n=4,k=3,campaign=true").digest
+    network = sensor_network.network(large / "sensors-11.ndpomdp")
+    assert decbench.load(network).digest == case("sensors", "file=sensors-11.ndpomdp").digest

@@ -1,4 +1,4 @@
-"""The smallest policy whose value is within a given loss of another's. docs/policies.md describes the method.
+"""The smallest policy whose value is within a given loss of another's. docs/policy-files.md describes the method.
 
 `judge` keeps the smallest policy so far that is good enough. `merging` offers it the given policy with nodes merged,
 and `searching` offers what the searches of `solve` find under a limit on the nodes.
