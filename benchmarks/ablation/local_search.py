@@ -17,6 +17,10 @@ WIRELESS = Row("wireless", 10, 0.99, J=-150.911)
 MAINTENANCE = Row("maintenance:k=2", 30, J=-145.037)
 MARS_20 = Row("mars", 10, 1, 20, J=52.3882)
 WIRELESS_20 = Row("wireless", 10, 1, 20, J=-32.5289)
+MARS_OPTIMUM = Row("mars", 30, 0.9, J=26.95035)  # Its proof needs this value.
+GRID_10 = Row("grid3x3", 4, 1, 10, J=4.67996)
+BOX_PUSHING_20 = Row("boxpushing", 10, 1, 20, J=474.494)
+TIGER_20 = Row("tiger", 8, 1, 20, J=32.9475)
 SWITCH = Row("switch:agents=4", 12, J=0.77561)
 BIDDING = Row("bidding:cards=16", 4, J=10.7393)
 BRIDGE = Row("openspiel:tiny_bridge_2p", 8, J=20.9968)
@@ -36,16 +40,20 @@ def _without_mutation(name: str) -> Callable[[], AbstractContextManager]:
 
 SWITCHES = [
     Switch("add_nodes", _without_mutation("add_nodes"), [WIRELESS]),
-    Switch("change_prefix", _without_mutation("change_prefix"), [MARS, WIRELESS]),
+    Switch("change_prefix", _without_mutation("change_prefix"), [MARS_OPTIMUM, WIRELESS, BROADCAST]),
     Switch("change_period", _without_mutation("change_period"), [GRIDSMALL, MARS]),
     Switch("stretch", _without_mutation("stretch"), [BROADCAST]),
-    Switch("replan", _without_mutation("replan"), [MARS_20, WIRELESS_20]),
+    Switch("replan", _without_mutation("replan"), [MARS_20, WIRELESS_20, BOX_PUSHING_20, TIGER_20]),
     Switch("climb", _without_mutation("climb"), [FEW_NODES, MARS_FEW_NODES]),
     Switch("warm-up", tuned(search, WARM_UP_RESTARTS=1), [MARS, MAINTENANCE]),
-    Switch("population", tuned(search, POPULATION_SIZE=2), [GRIDSMALL, WIRELESS]),
-    Switch("a layer per step", lambda: mock.patch.object(search.LocalSearch, "_finite", None), [MARS_20, WIRELESS_20]),
+    Switch("population", tuned(search, POPULATION_SIZE=2), [GRIDSMALL, WIRELESS, BROADCAST, MAINTENANCE]),
+    Switch(
+        "a layer per step",
+        lambda: mock.patch.object(search.LocalSearch, "_finite", None),
+        [MARS_20, WIRELESS_20, BOX_PUSHING_20, TIGER_20, GRID_10],
+    ),
     Switch("symmetry", lambda: mock.patch.object(search, "symmetry_cost", lambda _: math.inf), [TIGER, SWITCH]),
-    Switch("prefix", tuned(proposals, PREFIX_CHANCE=0), [MARS, WIRELESS]),
+    Switch("prefix", tuned(proposals, PREFIX_CHANCE=0), [MARS_OPTIMUM, WIRELESS, BROADCAST]),
     Switch("sequence form", tuned(sequence_form, MAX_TREE_NODES=0), [BIDDING]),
     Switch("reheating", tuned(sequence_form, REHEATING_CHANCE=0), [BIDDING, BRIDGE]),
     Switch("stochastic search", lambda: mock.patch("decbench.algorithms.solve.local_search.FEW_NODES", 0), [FEW_NODES]),

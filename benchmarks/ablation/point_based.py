@@ -23,6 +23,8 @@ ROCKS_AND_TIGER = _row("RockSample_4_4_and_tiger", 12)
 MAINTENANCE = _row("maintenance:k=2", 20)
 LARGER_ROCKS = _row("RockSample_5_5", 12)
 GRIDSMALL = _row("gridsmall", 20, 100)
+LARGEST_ROCKS = _row("RockSample_7_8", 12)
+FOUR_OF_FOUR = _row("maintenance:k=4", 15)
 LONG_HALLWAY = Row(HALLWAY.problem, 3, 1, 100)
 
 
@@ -44,10 +46,12 @@ def _without(owner: object, generator: str, result: float | None = None) -> Call
 SWITCHES = [
     Switch("POMDP search", _without_method(search.PomdpSearch), [ROCKS]),
     Switch("best responses", _without_method(search.BestResponse), [ROCKS_AND_TIGER]),
-    Switch("centralised bound", _without_method(search.CentralisedBound), [MAINTENANCE]),
+    Switch("centralised bound", _without_method(search.CentralisedBound), [MAINTENANCE, FOUR_OF_FOUR, ROCKS_AND_TIGER]),
     Switch("delayed sharing", _without_method(search.DelayedSharingBound), [HALLWAY, GRIDSMALL]),
     Switch("discounted stand-in", tuned(search, _LONG_HORIZON=10**9), [LONG_HALLWAY]),
     Switch("on-policy trials", tuned(solver, _ON_POLICY_TRIALS_PER_SWEEP=0), [TAG]),
-    Switch("sweeps", _without(solver.PointBasedSolver, "_sweep", 0.01), [TAG, LARGER_ROCKS]),
-    Switch("fast informed bound", _without(initial_bounds, "fast_informed"), [TAG, LARGER_ROCKS]),
+    Switch("sweeps", _without(solver.PointBasedSolver, "_sweep", 0.01), [TAG, LARGER_ROCKS, LARGEST_ROCKS, HALLWAY]),
+    Switch(
+        "fast informed bound", _without(initial_bounds, "fast_informed"), [TAG, LARGER_ROCKS, LARGEST_ROCKS, HALLWAY]
+    ),
 ]

@@ -127,7 +127,7 @@ def render_figures(study: Study) -> dict[str, bytes]:
         paper_panels = ("j_vs_time", "j_vs_iteration")
     else:
         paper_panels = ("j_vs_time",)
-    panels_of = {"paper": paper_panels} | {name: (name,) for name in PANELS}
+    panels_of = {"paper": paper_panels} | {name: (name,) for name in PANELS if any_sweeps or name != "sweeps"}
 
     images: dict[str, bytes] = {}
 
@@ -141,9 +141,7 @@ def render_figures(study: Study) -> dict[str, bytes]:
         for part, first in enumerate(range(0, len(cases), part_size)):
             # Figures with the same panels are drawn once.
             for panels, names in by_key(panels_of, panels_of.__getitem__).items():
-                # Where there are no sweeps, one panel is enough to say so.
-                count = 1 if panels == ("sweeps",) and not any_sweeps else part_size
-                store(draw_figure(study, cases[first : first + count], list(panels)), names, part)
+                store(draw_figure(study, cases[first : first + part_size], list(panels)), names, part)
         store(draw_success(study), [SUCCESS], 0)
     return images
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Hashable, Iterable
 
 from decbench.algorithms.solve.graphs import Graph, as_policy, largest
-from decbench.algorithms.solve.method import Best, Goal, Solution
+from decbench.algorithms.solve.method import Best, Goal, Solution, ValuedPolicy
 from decbench.policy.policy import Policy
 from decbench.util.bounds import is_refuted
 
@@ -58,7 +58,7 @@ class Incumbent:
 
     @property
     def best(self) -> Best:
-        return Best(self._graphs_J, self._graphs, self.bound)
+        return Best(self._graphs_J, self._graphs, self.bound, ValuedPolicy(self.J, self.policy))
 
     @property
     def is_optimal(self) -> bool:

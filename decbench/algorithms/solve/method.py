@@ -91,11 +91,15 @@ class Goal:
 
 
 class Best(NamedTuple):
-    """The best deterministic policy, its value and the tightest upper bound, at the start of a job."""
+    """The best deterministic policy, its value and the tightest upper bound, at the start of a job.
+
+    `leader` is the best policy of any kind.
+    """
 
     J: float
     graphs: list[Graph]
     bound: float = math.inf
+    leader: ValuedPolicy | None = None
 
 
 Found = Solution | ValuedPolicy | list[Graph] | None

@@ -27,6 +27,7 @@ _MAX_STEPS = 400
 _MAX_REWARD_ENTRIES = 20_000_000
 # A turn visits as many components as have room for their values of the counts in these bytes.
 _MAX_BYTES = 2**27
+_CLEAR_GAIN = 0.01  # as a share of J
 _DISTURBING_CHANCE = 0.5
 _RESPONSES_AFTER_DISTURBING = 3
 # After one group of like components has been disturbed, so many groups respond, and it is the last of them.
@@ -140,14 +141,7 @@ class Responses(Search):
         """Try a plain response or a disturbed one, and keep the plans if they gain."""
         self._market = Market(self.goal, self._structure, self.random)
         components = self._market.components
-        known: dict[tuple[Piece, Controller], Plan] = {}
-        plans = []
-        for component in components:
-            key = (component.piece, policy_of_part(component, self._start.agents).agents[0])
-            if key not in known:
-                known[key] = self._market.plan(*key)
-                yield 2e-3
-            plans.append(known[key])
+        plans = yield from self._plans_of(self._start)
         J = self._market.value(plans)
         yield self._offer(plans, J)
 
@@ -155,11 +149,20 @@ class Responses(Search):
         groups = list(by_key(deciders, lambda index: components[index].piece).values())
         while not deciders:
             yield 0.1
+        # The groups that have not responded since the plans last changed much.
+        unsettled = list(groups)
         while True:
+            leader = self.best.leader
+            if leader and leader.J > J + _CLEAR_GAIN * abs(J):
+                plans = yield from self._plans_of(leader.policy)
+                J = max(self._market.value(plans), leader.J)
+                unsettled = list(groups)
             shuffled = [groups[index] for index in self.random.permutation(len(groups)).tolist()]
             trial = plans
             responding = shuffled[:1]
-            if self.random.random() < _DISTURBING_CHANCE:
+            if unsettled:
+                responding = [unsettled.pop()]
+            elif self.random.random() < _DISTURBING_CHANCE:
                 # Unlike components may all have to move together. That costs more, and so is tried less often.
                 moves_all = self.random.random() < 1 / len(groups)
                 involved = shuffled if moves_all else shuffled[:_INVOLVED_GROUPS]
@@ -168,10 +171,23 @@ class Responses(Search):
             for group in responding:
                 trial = yield from self._after_response(trial, group)
             value = self._market.value(trial)
+            if not unsettled and value > J + _CLEAR_GAIN * abs(J) / len(groups):
+                unsettled = shuffled
             if is_better(value, J):
                 plans = trial
                 J = value
                 yield self._offer(plans, J)
+
+    def _plans_of(self, policy: Policy) -> Generator[float, None, list[Plan]]:
+        known: dict[tuple[Piece, Controller], Plan] = {}
+        plans = []
+        for component in self._market.components:
+            key = (component.piece, policy_of_part(component, policy.agents).agents[0])
+            if key not in known:
+                known[key] = self._market.plan(*key)
+                yield 2e-3
+            plans.append(known[key])
+        return plans
 
     def _after_response(self, plans: list[Plan], group: Sequence[int]) -> Generator[float, None, list[Plan]]:
         """Find the response of one of some like components, and let them choose between it and their plans."""

@@ -29,7 +29,7 @@ _WIDTHS = (1, 2, 3, 4, 5, 6, 8)
 # A count of more parents than this makes a window large, so it is also tried as an input.
 _FEW_PARENTS = 3
 # The most entries of the tensors of all the distinct windows together.
-_MAX_ENTRIES = 1.5e7
+_MAX_ENTRIES = 8e6
 # There are prices until the discount is below this, for up to so many steps.
 _LAST_DISCOUNT = 0.03
 _MAX_PRICED_STEPS = 100
