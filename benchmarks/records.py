@@ -104,8 +104,8 @@ def measure(table: str, case: Case, seed: int, to_the_end: bool = False) -> tupl
     memory = math.ceil(peak_mib())
     met_at = math.inf
     if case.is_met(result.J, bound, proved, J_error) and memory <= case.max_mib:
-        rows = result.trace.itertuples()
-        times = [row.time_s for row in rows if case.is_met(row.J, row.upper_bound, False, J_error)]
+        rows = () if J_error else result.trace.itertuples()  # An earlier row's estimate is too rough to tell.
+        times = [row.time_s for row in rows if case.is_met(row.J, row.upper_bound, proved=False)]
         met_at = min(times, default=result.time_s)
     identity = (table, case.name, case.horizon or 0, case.target, seed)
     return Run(*identity, result.time_s, result.J, bound, proved, met_at, J_error, memory), result

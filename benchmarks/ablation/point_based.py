@@ -1,7 +1,7 @@
 """The switches of the point-based methods. A row's targets are those of docs/records.md."""
 
 from collections.abc import Callable, Generator, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from unittest import mock
 
 from benchmarks.ablation import Row, Switch, tuned
@@ -20,11 +20,9 @@ HALLWAY = _row("hallway.pomdp", 8)
 TAG = _row("tag-avoid.pomdp.gz", 8)
 ROCKS = _row("RockSample_4_4.pomdp.gz", 2)
 ROCKS_AND_TIGER = _row("RockSample_4_4_and_tiger", 12)
-MAINTENANCE = _row("maintenance:k=2", 20)
 LARGER_ROCKS = _row("RockSample_5_5", 12)
 GRIDSMALL = _row("gridsmall", 20, 100)
 LARGEST_ROCKS = _row("RockSample_7_8", 12)
-FOUR_OF_FOUR = _row("maintenance:k=4", 15)
 LONG_HALLWAY = Row(HALLWAY.problem, 3, 1, 100)
 
 
@@ -43,10 +41,15 @@ def _without(owner: object, generator: str, result: float | None = None) -> Call
     return lambda: mock.patch.object(owner, generator, nothing)
 
 
+@contextmanager
+def _without_either() -> Iterator[None]:
+    with _without(solver.PointBasedSolver, "_sweep", 0.01)(), _without(initial_bounds, "fast_informed")():
+        yield
+
+
 SWITCHES = [
     Switch("POMDP search", _without_method(search.PomdpSearch), [ROCKS]),
     Switch("best responses", _without_method(search.BestResponse), [ROCKS_AND_TIGER]),
-    Switch("centralised bound", _without_method(search.CentralisedBound), [MAINTENANCE, FOUR_OF_FOUR, ROCKS_AND_TIGER]),
     Switch("delayed sharing", _without_method(search.DelayedSharingBound), [HALLWAY, GRIDSMALL]),
     Switch("discounted stand-in", tuned(search, _LONG_HORIZON=10**9), [LONG_HALLWAY]),
     Switch("on-policy trials", tuned(solver, _ON_POLICY_TRIALS_PER_SWEEP=0), [TAG]),
@@ -54,4 +57,5 @@ SWITCHES = [
     Switch(
         "fast informed bound", _without(initial_bounds, "fast_informed"), [TAG, LARGER_ROCKS, LARGEST_ROCKS, HALLWAY]
     ),
+    Switch("sweeps and fast informed bound", _without_either, [TAG]),
 ]

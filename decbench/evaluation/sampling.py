@@ -204,6 +204,13 @@ def episode_length(gamma: float, horizon: int | None, negligible: float) -> int:
 
 
 def estimate_value(
+    objective: Objective, policy: Policy, seed: int | tuple[int, ...], budget: Budget, **options: Any
+) -> tuple[float, float]:
+    """Return a policy's estimated J and its standard error. The arguments are those of `sampled_returns`."""
+    return mean_and_error(sampled_returns(objective, policy, seed, budget, **options))
+
+
+def sampled_returns(
     objective: Objective,
     policy: Policy,
     seed: int | tuple[int, ...],
@@ -213,8 +220,8 @@ def estimate_value(
     choosing: bool = False,
     episodes: int | None = None,
     seconds: float = math.inf,
-) -> tuple[float, float]:
-    """Estimate a policy's value from new episodes.
+) -> np.ndarray:
+    """Return the returns of new episodes.
 
     Parameters
     ----------
@@ -233,27 +240,7 @@ def estimate_value(
         By default it follows from the simulator's batch and the length of an episode.
     seconds : float
         After this time no further batch of episodes is started, once two episodes are complete.
-
-    Returns
-    -------
-    J, standard_error : float
     """
-    options: dict[str, Any] = {"rough": rough, "choosing": choosing, "episodes": episodes, "seconds": seconds}
-    return mean_and_error(sampled_returns(objective, policy, seed, budget, **options))
-
-
-def sampled_returns(
-    objective: Objective,
-    policy: Policy,
-    seed: int | tuple[int, ...],
-    budget: Budget,
-    *,
-    rough: bool = False,
-    choosing: bool = False,
-    episodes: int | None = None,
-    seconds: float = math.inf,
-) -> np.ndarray:
-    """Return the returns of the episodes of which `estimate_value` gives the mean."""
     weights = step_weights(objective, negligible=1e-3 if rough else 1e-6)
     if episodes is None:
         episodes = _usual_episodes(objective.problem, len(weights), rough)

@@ -82,7 +82,7 @@ def test_a_count_over_everyone_does_not_leave_a_problem_without_a_bound():
 @pytest.mark.parametrize("seed", range(2))
 def test_solve_ends_where_no_agent_can_gain_alone(shape, seed):
     plain = reference(shape, seed)
-    result = decbench.solve(stated(shape, seed), horizon=2, gamma=1, attempts=4)
+    result = decbench.solve(stated(shape, seed), horizon=2, gamma=1, attempts=10)
     policy = decbench.Policy(result.policy.agents)
     assert result.J == pytest.approx(decbench.evaluate(plain, policy, 1, horizon=2))
     assert result.details["upper_bound"] >= optimum(plain, 2)

@@ -153,7 +153,7 @@ class Responses(Search):
         unsettled = list(groups)
         while True:
             leader = self.best.leader
-            if leader and leader.J > J + _CLEAR_GAIN * abs(J):
+            if leader and is_better(leader.J, J):
                 plans = yield from self._plans_of(leader.policy)
                 J = max(self._market.value(plans), leader.J)
                 unsettled = list(groups)

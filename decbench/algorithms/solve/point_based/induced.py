@@ -1,4 +1,4 @@
-"""The POMDP that one agent faces when the others' controllers are fixed, or that a central planner faces.
+"""The POMDP that one agent faces when the others' controllers are fixed.
 
 Its states are the reachable triples of time, the others' nodes and the model's state. Without a horizon, time only
 separates the first step from the rest: a widely spread start would otherwise join blocks that never meet again.
@@ -69,7 +69,7 @@ class _Teammate(NamedTuple):
 
 
 class DecisionMaker:
-    """The decision maker: `agent` among the other controllers of `policy`, or a central planner if there is no policy.
+    """The decision maker: `agent` among the other controllers of `policy`, which a model with one agent need not have.
 
     Attributes
     ----------
@@ -85,8 +85,8 @@ class DecisionMaker:
 
     def __init__(self, model: DecPOMDP, policy: Policy | None = None, agent: int = 0) -> None:
         self.model = model
-        actions = model.actions if policy else (model.joint_actions,)
-        observations = model.observations if policy else (model.joint_observations,)
+        actions = model.actions
+        observations = model.observations
         self.actions = actions[agent]
         self.observations = observations[agent]
         self._action_place = math.prod(actions[agent + 1 :])

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 _POMDP_PRIORITY = 14.0
 _STAND_IN_PRIORITY = 4.0
 _RESPONSES_PRIORITY = 0.3
-_CENTRALISED_PRIORITY = 0.4
 _TEAM_DELAY = 0.3
 _ONE_AGENT_GRID_PRIORITY = 3.0
 _ONE_AGENT_GRID_DELAY = 0.1
@@ -55,10 +54,10 @@ def methods(goal: Goal, bounds: StateBounds, memory: int) -> list[Method]:
     if model.agents > 1:
         deciders = [agent for agent, actions in enumerate(model.actions) if actions > 1]
         responses = [
-            BestResponse(solved, bounds, memory // 2 // len(deciders), _RESPONSES_PRIORITY / len(deciders), agent)
+            BestResponse(solved, bounds, memory // len(deciders), _RESPONSES_PRIORITY / len(deciders), agent)
             for agent in deciders
         ]
-        return [*responses, CentralisedBound(solved, bounds, memory // 2, _CENTRALISED_PRIORITY), *grid]
+        return [*responses, *grid]
     if solved.horizon is None or solved.horizon < _LONG_HORIZON:
         return [PomdpSearch(solved, bounds, memory, _POMDP_PRIORITY), *grid]
     # The many layers of a long horizon take long to fill with α-vectors, so a stand-in gives the first policies.
@@ -88,10 +87,8 @@ class _PointBased(Stepwise):
         if goal.model.agents > 1:
             self.delay = _TEAM_DELAY
 
-    def _solver(
-        self, graphs: list[Graph] | None = None, agent: int = 0, extracts: bool = True
-    ) -> Generator[float, None, "PointBasedSolver"]:
-        """Return the solver for one agent among these controllers, or else for a central planner."""
+    def _solver(self, graphs: list[Graph] | None = None, agent: int = 0) -> Generator[float, None, "PointBasedSolver"]:
+        """Return the solver for one agent among these controllers. A model with one agent needs none."""
         from decbench.algorithms.solve.point_based.induced import DecisionMaker
         from decbench.algorithms.solve.point_based.solver import PointBasedSolver
 
@@ -100,7 +97,7 @@ class _PointBased(Stepwise):
             yield from self._bounds.steps()
         model = self.goal.model
         maker = DecisionMaker(model, as_policy(graphs, model.actions) if graphs else None, agent)
-        return PointBasedSolver(self.goal, self._bounds, maker, self._memory, extracts=extracts)
+        return PointBasedSolver(self.goal, self._bounds, maker, self._memory)
 
     def _take_bound(self, bound: float) -> None:
         """Lower `bound`, given one on `goal`. A stand-in with another discount says nothing of the run's goal."""
@@ -124,18 +121,6 @@ class PomdpSearch(_PointBased):
             if solver.graph and solver.graph is not offered:
                 offered = solver.graph
                 self.found = [offered]
-            yield seconds
-
-
-class CentralisedBound(_PointBased):
-    """The centralised (MPOMDP) bound. It finishes once the planner's value is known to exceed another bound."""
-
-    def steps(self) -> Iterator[float]:
-        solver = yield from self._solver(extracts=False)
-        for seconds in solver.steps():
-            self._take_bound(solver.upper)
-            if solver.lower >= self.best.bound:
-                return
             yield seconds
 
 

@@ -16,7 +16,6 @@ from decbench.algorithms.solve import point_based
 from decbench.algorithms.solve.graphs import Graph, as_policy
 from decbench.algorithms.solve.method import Best, Goal
 from decbench.algorithms.solve.point_based.induced import DecisionMaker, induced_pomdp
-from decbench.algorithms.solve.point_based.search import CentralisedBound
 from decbench.algorithms.solve.point_based.solver import PointBasedSolver
 from decbench.algorithms.solve.state_bounds import StateBounds
 from decbench.util.budget import Budget
@@ -161,14 +160,6 @@ def test_the_tiger_is_proved_with_a_few_nodes(gamma, horizon):
 def test_a_long_horizon_without_discount_is_proved():
     method, J, _ = run(goal_of(tiger(), 1, 100), seconds=20, memory=2**26)
     assert J - 1e-9 <= method.bound <= J * (1 + 1e-6)
-
-
-def test_a_team_is_bounded_by_its_centralised_problem():
-    for seed in range(8):
-        model = random_model(seed, (2, 1, 2), (1, 2, 2))
-        method = CentralisedBound(goal := goal_of(model, 1, 4), state_bounds(goal), MEMORY, 1)
-        method.advance(5, Best(-math.inf, []))
-        assert -1e-12 <= method.bound - optimum(model, 1, 4) <= 1e-5, seed
 
 
 def test_the_tree_of_backups_is_returned_if_extraction_falls_short(monkeypatch):
