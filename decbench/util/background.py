@@ -19,6 +19,8 @@ from concurrent.futures import Future, wait
 from types import FrameType
 from typing import TYPE_CHECKING, TypeVar
 
+from decbench.util.user_code import is_library_file
+
 if TYPE_CHECKING:
     from decbench.util.budget import Budget
 
@@ -71,12 +73,14 @@ class Work(Future[Value]):
             return
         if is_compiling():
             log.warning("Numba cannot be interrupted at once, so the stopped work ends after this compiler pass.")
-        else:
-            code = stack[0].f_code
-            log.warning(
-                f"The stopped work is still in {code.co_name}() ({os.path.basename(code.co_filename)}, line "
-                f"{stack[0].f_lineno}), in a call that Python cannot interrupt. It ends when that call returns."
-            )
+            return
+        place = ""
+        for frame in stack:
+            if not is_library_file(frame.f_code.co_filename):
+                file = os.path.basename(frame.f_code.co_filename)
+                place = f" in {frame.f_code.co_name}() ({file}, line {frame.f_lineno}),"
+                break
+        log.warning(f"The stopped work is still{place} in a call that Python cannot interrupt. It ends with that call.")
 
     def _run(self, function: Callable[[], Value]) -> None:
         try:
