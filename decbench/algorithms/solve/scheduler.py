@@ -45,7 +45,8 @@ class _Account:
         return method.priority * max(1 / (1 + stalled / patience), MIN_SHARE)
 
     def charge(self, seconds: float, closed: float) -> None:
-        self.credit -= seconds
+        # The first slice also holds imports and set-up. Repaying those would keep a method from a quick proof.
+        self.credit -= seconds if self.used else min(seconds, MIN_SLICE)
         self.used += seconds
         self.closed += closed
         if self.closed >= PROGRESS:
