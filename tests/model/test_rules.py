@@ -177,3 +177,37 @@ def test_a_text_file_has_the_same_values_one_step_later(tmp_path, caplog):
     policy = decbench.Policy.random(model)
     assert decbench.evaluate(path, policy, horizon=5) == pytest.approx(decbench.evaluate(model, policy))
     assert decbench.evaluate(path, policy, 1, horizon=5) * 0.95 == pytest.approx(decbench.evaluate(model, policy, 1))
+
+
+class Stations(decbench.Rules):
+    """Each station holds a packet or none. One gets through if it is sent alone."""
+
+    discount = 0.8
+    horizon = 3
+
+    def __init__(self, agents):
+        self.agents = agents
+
+    def start(self):
+        return (True,) * self.agents
+
+    def actions(self, agent, state):
+        return ["wait", "send"]
+
+    def transition(self, state, actions):
+        left = tuple(holds and action == "wait" for holds, action in zip(state, actions, strict=True))
+        return [((*left[:k], True, *left[k + 1 :]), 1 / self.agents) for k in range(self.agents)]
+
+    def observe(self, agent, actions, state):
+        return state[agent]
+
+    def reward(self, state, actions, next_state):
+        return actions.count("send") == 1 and state[actions.index("send")]
+
+
+def test_large_rules_reach_an_algorithm_that_only_samples_without_being_enumerated(monkeypatch, caplog):
+    monkeypatch.setenv("DECBENCH_MAX_TRANSITIONS_FOR_SAMPLING", "100")
+    result = decbench.run(Stations(4), algo="fitted", iterations=1)
+    assert "only samples are needed" in caplog.text and result.J_error
+    assert abs(decbench.evaluate(Stations(4), result) - result.J) < 4 * result.J_error
+    assert decbench.run(Stations(4), algo="jesp", iterations=1).J_error is None

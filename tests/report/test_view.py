@@ -7,8 +7,11 @@ import subprocess
 import pytest
 
 import decbench
+from decbench.report.values import value_table
+from decbench.util.latex_table import as_latex
 from tests.conftest import ROOT
 from tests.report.folders import Fake, write_folder
+from tests.report.views import study_of
 
 
 def run(algo, problem, J):
@@ -80,8 +83,12 @@ def test_a_figure_has_the_width_and_the_names_that_were_asked_for(folder):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not on the PATH")
-def test_the_standard_suites_table_fits_a_two_column_article(tmp_path):
+@pytest.mark.parametrize("is_written_anew", [False, True])
+def test_the_standard_suites_table_fits_a_two_column_article(tmp_path, is_written_anew):
     shutil.copy(ROOT / "results/baselines/table.tex", tmp_path)
+    if is_written_anew:
+        shutil.copy(ROOT / "results/baselines/summary.csv", tmp_path)
+        (tmp_path / "table.tex").write_text(as_latex(value_table(study_of(tmp_path))))
     body = r"Text.\begin{table*}\centering\input{table}\caption{Values.}\end{table*}"
     preamble = r"\documentclass[twocolumn]{article}\usepackage{booktabs}"
     (tmp_path / "paper.tex").write_text(rf"{preamble}\begin{{document}}{body}\end{{document}}")

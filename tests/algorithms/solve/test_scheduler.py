@@ -64,6 +64,13 @@ def test_a_stalled_methods_time_grows_with_the_root_of_the_local_searchs():
     assert method.work + method.work**2 / (2 * method.patience) == pytest.approx(20, rel=0.15)
 
 
+def test_a_long_set_up_does_not_delay_a_methods_next_slice():
+    method = Idler(0.1)
+    method.advance = lambda seconds, best: Idler.advance(method, seconds if method.work else 5.0, best)
+    share_out(method, restarts=20)
+    assert len(method.lengths) > 1
+
+
 def test_a_delayed_method_waits():
     method = Idler()
     method.delay = 1.0
