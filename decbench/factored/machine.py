@@ -153,7 +153,7 @@ def _load(machine: Machine, offsets: np.ndarray, sizes: np.ndarray, rows: np.nda
         row = rows[k, begin:end]
         size = np.uint64(sizes[k])
         for lane in range(len(row)):
-            is_wrong |= np.uint64(row[lane]) >= size
+            is_wrong |= bool(np.uint64(row[lane]) >= size)
             register[lane] = row[lane]
     return not is_wrong
 

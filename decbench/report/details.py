@@ -91,12 +91,14 @@ def narrow_table(study: Study) -> Table:
 def is_about_speed(study: Study) -> bool:
     """Return whether a terminal should show the narrow table, and not the table of values.
 
-    The paper's algorithms share their M step, and so differ mostly in their speed. And a single algorithm has no rival.
+    The paper's algorithms share their M step, and so differ mostly in their speed. A single one has no rival,
+    and a single algorithm with bounds of its own needs no column of the optimum.
     """
     if len(study.summary) > _MAX_TERMINAL_ROWS or study.metrics or study.view.transpose:
         return False
-    has_speedups = (study.summary.speedup_over_em > 0).any()
-    return len(study.algos) == 1 or bool(study.runs.em.all() and has_speedups)
+    if len(study.algos) == 1:
+        return bool(study.runs.em.all() or study.summary.upper_bound.notna().any())
+    return bool(study.runs.em.all() and (study.summary.speedup_over_em > 0).any())
 
 
 def run_table(study: Study) -> Table:
