@@ -107,7 +107,7 @@ def test_convert_refuses_a_bad_target(cli, plant, out, message):
 
 
 def test_the_documented_ways_of_modelling():
-    model = read(re.search(r"```text\n(.*?)```", (ROOT / "docs" / "own-problem.md").read_text(), re.DOTALL)[1])
+    model = read(re.findall(r"```text\n(.*?)```", (ROOT / "docs" / "format.md").read_text(), re.DOTALL)[1])
     moves, seen = model.dense()
     assert model.notes == () and model.R.tolist() == [[1, 1], [1, -2], [1, 1], [1, -2], [0, 0]]
     assert moves[:, 4, 4].tolist() == [1, 1] and (moves[0, [0, 2]] == moves[1, [0, 2]]).all()

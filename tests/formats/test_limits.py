@@ -93,6 +93,6 @@ def test_rewards_on_observations_do_not_multiply_dense_tensors(monkeypatch):
 
 
 def test_every_limit_is_documented():
-    page = "".join((ROOT / "docs" / name).read_text() for name in ("format.md", "policies.md"))
+    page = "".join((ROOT / "docs" / name).read_text() for name in ("format.md", "policy-files.md"))
     variables = [limit.variable for limit in vars(limits).values() if isinstance(limit, limits.Limit)]
     assert variables and [variable for variable in variables if variable not in page] == []
