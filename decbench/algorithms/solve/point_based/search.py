@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 # Priorities are relative to that of the local search, and delays are in seconds of it.
 _POMDP_PRIORITY = 14.0
 _STAND_IN_PRIORITY = 4.0
-_RESPONSES_PRIORITY = 0.3
+_RESPONSE_PRIORITY = 0.15
+_ALL_RESPONSES_PRIORITY = (0.3, 0.6)
 _TEAM_DELAY = 0.3
 _ONE_AGENT_GRID_PRIORITY = 3.0
 _ONE_AGENT_GRID_DELAY = 0.1
@@ -53,9 +54,9 @@ def methods(goal: Goal, bounds: StateBounds, memory: int) -> list[Method]:
 
     if model.agents > 1:
         deciders = [agent for agent, actions in enumerate(model.actions) if actions > 1]
+        total = float(np.clip(_RESPONSE_PRIORITY * len(deciders), *_ALL_RESPONSES_PRIORITY))
         responses = [
-            BestResponse(solved, bounds, memory // len(deciders), _RESPONSES_PRIORITY / len(deciders), agent)
-            for agent in deciders
+            BestResponse(solved, bounds, memory // len(deciders), total / len(deciders), agent) for agent in deciders
         ]
         return [*responses, *grid]
     if solved.horizon is None or solved.horizon < _LONG_HORIZON:
