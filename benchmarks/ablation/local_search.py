@@ -17,6 +17,7 @@ WIRELESS = Row("wireless", 10, 0.99, J=-150.911)
 MAINTENANCE = Row("maintenance:k=2", 30, J=-145.037)
 MARS_20 = Row("mars", 10, 1, 20, J=52.3882)
 WIRELESS_20 = Row("wireless", 10, 1, 20, J=-32.5289)
+WIRELESS_100 = Row("wireless", 60, 1, 100, J=-156.862)
 MARS_OPTIMUM = Row("mars", 30, 0.9, J=26.95035)  # Its proof needs this value.
 GRID_10 = Row("grid3x3", 4, 1, 10, J=4.67996)
 BOX_PUSHING_20 = Row("boxpushing", 10, 1, 20, J=474.494)
@@ -33,6 +34,7 @@ def _without_mutation(name: str) -> Callable[[], AbstractContextManager]:
 
     def other_offers(population: search.Population, *arguments: Any) -> list[search.Offer]:
         population.proposer.mutations.pop(name, None)
+        population.proposer.first_mutations.pop(name, None)
         return offers(population, *arguments)
 
     return lambda: mock.patch.object(search.Population, "mutation_offers", other_offers)
@@ -44,6 +46,7 @@ SWITCHES = [
     Switch("change_period", _without_mutation("change_period"), [GRIDSMALL, MARS]),
     Switch("stretch", _without_mutation("stretch"), [BROADCAST]),
     Switch("replan", _without_mutation("replan"), [MARS_20, WIRELESS_20, BOX_PUSHING_20, TIGER_20]),
+    Switch("adapt", _without_mutation("adapt"), [WIRELESS_100]),
     Switch("climb", _without_mutation("climb"), [FEW_NODES, MARS_FEW_NODES]),
     Switch("warm-up", tuned(search, WARM_UP_RESTARTS=1), [MARS, MAINTENANCE]),
     Switch("population", tuned(search, POPULATION_SIZE=2), [GRIDSMALL, WIRELESS, BROADCAST, MAINTENANCE]),

@@ -30,6 +30,7 @@ FEW_NODES = 12
 
 _MUTATION_DRAWS = 4
 _MIN_WINDOW = 3
+_ADAPTED_LAYERS = 8
 
 
 class Proposer(ABC):
@@ -41,6 +42,8 @@ class Proposer(ABC):
     ----------
     mutations : dict
         The name of each mutation, with its share of the time until it fails.
+    first_mutations : dict
+        Likewise, those that are tried once on a policy from elsewhere, whatever its rank.
     """
 
     def __init__(self, model: LayeredModel, memory: int, random: np.random.Generator) -> None:
@@ -48,6 +51,7 @@ class Proposer(ABC):
         self._memory = memory
         self._random = random
         self.mutations = {"add_nodes": 0.5}
+        self.first_mutations: dict[str, float] = {}
         if model.goal.max_nodes <= FEW_NODES:
             self.mutations["climb"] = 1.0
 
@@ -251,6 +255,7 @@ class FiniteProposer(Proposer):
         super().__init__(model, memory, random)
         self._horizon = model.goal.horizon or 1
         self.mutations["replan"] = 0.5
+        self.first_mutations["adapt"] = 4.0
 
     def screening(self, seconds: float) -> Restart:
         """Draw a restart from the best of many small shared controllers that repeat one layer."""
@@ -259,6 +264,11 @@ class FiniteProposer(Proposer):
         restart = self._fitted(restart, seconds)
         affordable = (seconds - restart.cost(self.model)) / (self._horizon * self.model.layer_cost(restart.shape))
         return replace(restart, samples=int(np.clip(affordable, 1, self._real(100, 1000))))
+
+    def adapt(self, plain: Restart) -> Restart:
+        """Change no size. The greedy passes of any restart already fit an unrolled cycle to the start and the end."""
+        window = range(self._horizon)[-_ADAPTED_LAYERS:]
+        return replace(plain, passes=0, risk_seeking=0.0, window=window)
 
     def replan(self, plain: Restart) -> Restart:
         """Forget the layers of a window, or nearly, and anneal them like a random start."""

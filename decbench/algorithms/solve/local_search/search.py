@@ -109,9 +109,15 @@ class Population:
             for name, share in self.proposer.mutations.items():
                 options.append((member, name))
                 weights.append(MUTATION_WEIGHT * share / (rank**2 * (1 + member.failures[name])))
+            for name, share in self.proposer.first_mutations.items():
+                if member.adopted and not member.failures[name]:
+                    options.append((member, name))
+                    weights.append(MUTATION_WEIGHT * share)
         if not options:
             return []
         member, name = options[draw(self._random, weights)]
+        if name in self.proposer.first_mutations:
+            seconds = math.inf  # It has only one try, so it waits for enough time and is not shrunk.
         try:
             restart = self.proposer.mutation(name, member.policy, seconds)
         except (LimitError, MemoryError):

@@ -4,7 +4,9 @@ import pytest
 import decbench
 from decbench.algorithms.solve.graphs import Graph
 from decbench.algorithms.solve.local_search.layered_model import LayeredModel, Shape
+from decbench.algorithms.solve.local_search.proposals import FiniteProposer
 from decbench.algorithms.solve.local_search.restart import Candidate, Restart
+from decbench.algorithms.solve.local_search.search import Population
 from decbench.algorithms.solve.method import Goal
 from decbench.util.budget import Budget
 from tests import dense
@@ -66,3 +68,23 @@ def test_a_start_policy_is_polished():
     result = decbench.solve("tiger", horizon=4, gamma=1, init=cycle.policy, attempts=100)
     assert result.trace.J[0] == pytest.approx(decbench.evaluate("tiger", cycle.policy, 1, horizon=4))
     assert pytest.approx(4.802755) == result.J
+
+
+def test_an_unrolled_cycle_is_adapted_to_the_end_of_the_horizon_once():
+    """A tree yields 1 per step, and 3 when it is felled. Picking for 19 steps and then felling it gives 22."""
+    T = [[[1, 0], [0, 1]], [[0, 1], [0, 1]]]
+    orchard = decbench.DecPOMDP.from_arrays(T, np.ones((2, 2, 1)), [[1, 3], [0, 0]], [1, 0], actions=(2,))
+    model = LayeredModel(Goal(orchard, 1, 20, Budget()))
+    generator = np.random.default_rng(0)
+    population = Population(FiniteProposer(model, 2**30, generator), 1, generator)
+    always_pick = Graph(0, np.zeros(1, int), np.zeros((1, 1), int))
+    population.adopt(Candidate(20, [always_pick], Shape(20, 0, (1,))))
+
+    def adapting_offers():
+        return [offer for _ in range(20) for offer in population.mutation_offers(0) if offer.mutation == "adapt"]
+
+    offer = adapting_offers()[0]
+    child = offer.restart.run(model, 1, 0)
+    assert child.J == pytest.approx(22)
+    population.record_mutation(offer.member, "adapt", child, 0)
+    assert not adapting_offers()

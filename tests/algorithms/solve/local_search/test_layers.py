@@ -159,7 +159,7 @@ def test_restarts_fit_their_memory(kind):
     layered = prepare(dense.random_model(states=20, actions=(2, 2, 3), observations=(2, 2, 2)), 30, 0.99)
     generator = np.random.default_rng(0)
     proposer = kind(layered, 2**20, generator)
-    for name in [*proposer.mutations] * 10:
+    for name in [*proposer.mutations, *proposer.first_mutations] * 10:
         parent = Candidate(0, random_graphs(layered.goal.model, 2, generator), proposer.random_start(np.inf).shape)
         arrays = Layers(layered, proposer.mutation(name, parent, np.inf).shape, generator).arrays
         assert sum(getattr(array, "nbytes", 0) for array in (*arrays, *arrays.sharing)) <= 2**20
