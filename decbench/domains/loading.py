@@ -222,7 +222,7 @@ def _from_rules(rules: Rules, context: Context) -> Problem:
             refusal = str(error)
         # Outside the handler, so that the enumeration's memory is free again.
         released = _released_digest(rules, context)
-        problem = RulesSimulator(rules, refusal)
+        problem = RulesSimulator(rules, refusal, context.budget)
     identity = context.identify(rules, released)
     problem.fingerprint = identity._replace(released=identity.released and released)
     cause = "are large, and only samples are needed" if context.for_sampling else "are too large for tensors"

@@ -17,6 +17,7 @@ from decbench.model.outcomes import Outcomes
 from decbench.model.problem import SAMPLING_ADVICE, Problem
 from decbench.model.rules import Rules
 from decbench.model.sampler import Sampler
+from decbench.util.budget import Budget
 from decbench.util.errors import LimitError
 
 # The seeded random play that finds the actions and observations.
@@ -39,7 +40,7 @@ class RulesSimulator(Problem, Sampler):
     batch = 2**10
     longest_episode: float = math.inf
 
-    def __init__(self, rules: Rules, refusal: str) -> None:
+    def __init__(self, rules: Rules, refusal: str, budget: Budget) -> None:
         self.rules = CheckedRules(rules)
         self.refusal = refusal
         self._reward_factor = 1.0
@@ -48,7 +49,7 @@ class RulesSimulator(Problem, Sampler):
         self.agent_names = self.rules.agent_names
         self.discount = self.rules.discount
         self._alphabets = [Alphabet(self.rules, agent) for agent in range(self.rules.agents)]
-        first, later, self.longest_episode = self._try_out()
+        first, later, self.longest_episode = self._try_out(budget)
         self._observes_first = any(len(met) > 1 for met in first)
 
         first_sets = []
@@ -168,7 +169,7 @@ class RulesSimulator(Problem, Sampler):
             for own, (outcomes, legal) in zip(met, self._signals(joint, state), strict=True):
                 own.update((value, legal) for value, _ in outcomes)
 
-    def _try_out(self) -> tuple[list[set[Any]], list[set[Any]], float]:
+    def _try_out(self, budget: Budget) -> tuple[list[set[Any]], list[set[Any]], float]:
         """Each agent's first and later signals in random play, and a length that no episode is likely to pass."""
         rules = self.rules
         rng = np.random.default_rng(0)
@@ -185,6 +186,7 @@ class RulesSimulator(Problem, Sampler):
             joint = None
             length = 0
             while length < (rules.horizon or _LONGEST_TRIAL) and not rules.terminal(state):
+                budget.check(min((steps + length) / _TRIAL_STEPS, 1), "finding the observations by random play")
                 self._record(first if joint is None else later, joint, state)
                 legal_sets = [alphabet.legal_in(state) for alphabet in self._alphabets]
                 joint = self._joint_action(state, [legal[int(rng.random() * len(legal))] for legal in legal_sets])
