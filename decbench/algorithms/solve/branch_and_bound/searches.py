@@ -162,6 +162,7 @@ class _StartSearch(_SearchMethod):
             decrease = min(decrease, room)
             target = self._floor if decrease > 0.9 * room else shared.value - decrease
             root = self._begin(search, lookahead, target, self._tuning.slack * decrease)
+            value_before = shared.value
             spent_before = spent
             allowed = self._tuning.max_pass_growth * (spent + _SHORT_PASS)
             while True:
@@ -181,6 +182,9 @@ class _StartSearch(_SearchMethod):
             elif spent >= allowed:
                 # A target below the true value prunes too little. What the pass has found stays in the table.
                 decrease /= 3
+            # A pass that aimed below a policy's value and gained nothing leaves bounds that misdirect the next ones.
+            if not is_done and target < self._J and shared.value == value_before:
+                search.forget()
 
     def _begin(self, search: TreeSearch, lookahead: int, target: float, slack: float) -> np.ndarray:
         """Start a pass, and return the array with its root."""

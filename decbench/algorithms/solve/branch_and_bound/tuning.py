@@ -29,7 +29,7 @@ class Tuning:
     # Passes from the start, each with a lower target.
     first_decrease: float = 1 / 16  # of the gap
     slack: float = 0.1  # the search leaves an action that falls this share of the decrease below the next best
-    max_pass_growth: float = 5.0  # a pass is abandoned once it has multiplied the search's work by this
+    max_pass_growth: float = 3.0  # a pass is abandoned once it has multiplied the search's work by this
 
 
 TUNING = Tuning()
