@@ -157,6 +157,7 @@ class _StartSearch(_SearchMethod):
         self.is_solved = False
         decrease = self._tuning.first_decrease * (shared.value - self._floor)
         spent = 0.0
+        was_fruitless = False
         while not self.is_solved and shared.value > self._floor:
             room = shared.value - self._floor
             decrease = min(decrease, room)
@@ -182,9 +183,11 @@ class _StartSearch(_SearchMethod):
             elif spent >= allowed:
                 # A target below the true value prunes too little. What the pass has found stays in the table.
                 decrease /= 3
-            # A pass that aimed below a policy's value and gained nothing leaves bounds that misdirect the next ones.
-            if not is_done and target < self._J and shared.value == value_before:
+            # The bounds that fruitless passes leave can misdirect the next ones, so the search then starts afresh.
+            is_fruitless = not is_done and shared.value == value_before
+            if is_fruitless and was_fruitless:
                 search.forget()
+            was_fruitless = is_fruitless
 
     def _begin(self, search: TreeSearch, lookahead: int, target: float, slack: float) -> np.ndarray:
         """Start a pass, and return the array with its root."""
