@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from decbench import exports
-from decbench.api.policies import AnyPolicy, PathLike, as_policy
+from decbench.api.policy_steps import AnyPolicy, PathLike, as_policy
 from decbench.domains.loading import Statement, is_problem, load
 from decbench.experiments.single import SingleRun, perform_run
 from decbench.result import Result, frame_of_results, result_of

@@ -69,16 +69,16 @@ def command(
     if seconds and not best_response:
         raise InputError("--time-limit is for --best-response. The value J alone is always computed in full.")
 
-    from decbench.api import policies
+    from decbench.api import policy_steps
 
     def evaluate(budget: "Budget") -> dict[str, Any]:
-        objective, policy = policies.judged(problem, policy_file, gamma, horizon, budget, "The exact `evaluate`")
+        objective, policy = policy_steps.judged(problem, policy_file, gamma, horizon, budget, "The exact `evaluate`")
         facts = setting_facts(objective, policy)
         if metric:
-            facts["metrics"] = {name: policies.exact_metric(objective, policy, name, budget) for name in metric}
-        facts["J"] = policies.exact_value(objective, policy, budget)
+            facts["metrics"] = {name: policy_steps.exact_metric(objective, policy, name, budget) for name in metric}
+        facts["J"] = policy_steps.exact_value(objective, policy, budget)
         if best_response:
-            facts["best_responses"] = policies.gains(objective, policy, seconds, budget)
+            facts["best_responses"] = policy_steps.gains(objective, policy, seconds, budget)
         return facts
 
     facts = under_progress_bar("Evaluating", evaluate)

@@ -46,17 +46,17 @@ def command(
     POLICY is a policy.json, or a run's folder. A run with a horizon gives the defaults of --horizon and --gamma. The
     result is deterministic, unless only a random one is found to be good enough.
     """
-    from decbench.api import policies
+    from decbench.api import policy_steps
 
     path = _path_to_write(policy_file, out)
 
     def simplify(budget: "Budget") -> dict[str, Any]:
-        objective, given = policies.judged(problem, policy_file, gamma, horizon, budget)
-        found = policies.simplified(objective, given, max_loss, time_limit, seed, budget)
+        objective, given = policy_steps.judged(problem, policy_file, gamma, horizon, budget)
+        found = policy_steps.simplified(objective, given, max_loss, time_limit, seed, budget)
         facts = setting_facts(objective, found)
         facts |= {key: getattr(found, key) for key in ("J", "J_error", "original_J", "original_J_error", "loss")}
         facts |= {"original_nodes": given.nodes, "deterministic": found.is_deterministic, "path": str(path)}
-        return facts | {"text": policies.policy_file_text(found, path, objective.horizon)}
+        return facts | {"text": policy_steps.policy_file_text(found, path, objective.horizon)}
 
     with redirect_stdout(sys.stderr):  # A simulator may print.
         facts = under_progress_bar("Simplifying", simplify)

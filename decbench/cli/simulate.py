@@ -45,16 +45,16 @@ def command(
 
     POLICY is a policy.json, or a run's folder. A run with a horizon gives the defaults of --horizon and --gamma.
     """
-    from decbench.api import policies
+    from decbench.api import policy_steps
 
     seed_number = Settings.checked({"seed": seed}).seed
     steps_shown = 0 if show_steps is None else checked_count("--show-steps", show_steps)
-    episode_file = out and policies.episode_file(out)
+    episode_file = out and policy_steps.episode_file(out)
 
     def simulate(budget: "Budget") -> dict[str, Any]:
-        objective, policy = policies.judged(problem, policy_file, gamma, horizon, budget, for_sampling=True)
-        episode = policies.episode(objective, policy, steps_shown, seed_number) if steps_shown else []
-        result = policies.simulation(objective, policy, episodes, seed_number, episode_file, budget)
+        objective, policy = policy_steps.judged(problem, policy_file, gamma, horizon, budget, for_sampling=True)
+        episode = policy_steps.episode(objective, policy, steps_shown, seed_number) if steps_shown else []
+        result = policy_steps.simulation(objective, policy, episodes, seed_number, episode_file, budget)
         facts = setting_facts(objective, policy)
         facts |= {key: getattr(result, key) for key in ("J", "mean", "interval", "standard_error", "steps")}
         facts |= {"episodes": len(result.returns), "seed": seed_number}
